@@ -1,0 +1,47 @@
+package simdgf
+
+// A Tier is a family of kernels for one instruction set. All tiers give the same results.
+type Tier string
+
+// The tiers. [Tiers] says which of them this processor runs.
+const (
+	AVX512GFNI Tier = "avx512-gfni"
+	AVX2GFNI   Tier = "avx2-gfni"
+	AVX2       Tier = "avx2"
+	NEON       Tier = "neon"
+	Portable   Tier = "portable"
+)
+
+// Tiers lists the tiers that this processor runs, fastest first. The last is always Portable.
+func Tiers() []Tier {
+	var tiers []Tier
+	for _, set := range kernelSets {
+		tiers = append(tiers, set.tier)
+	}
+	return append(tiers, Portable)
+}
+
+// vectorBytes is the unit in which the kernels work. What is left over goes to the portable code.
+const vectorBytes = 64
+
+// A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
+type kernel func(p *pass, operands *uintptr, from, to int)
+
+type kernelSet struct {
+	tier        Tier
+	appendTable func(tables []byte, factor byte) []byte
+	plain, sum  [passOutputs]kernel // by the number of outputs, less one
+}
+
+var kernelSets = supportedKernelSets()
+
+func (s *kernelSet) bind(p *pass) {
+	if p.sum {
+		p.kernel = s.sum[p.rows]
+	} else {
+		p.kernel = s.plain[p.rows-1]
+	}
+	for _, factor := range p.factors {
+		p.tables = s.appendTable(p.tables, factor)
+	}
+}

@@ -1,0 +1,3 @@
+package simdgf
+
+func supportedKernelSets() []kernelSet { return nil }
