@@ -7,9 +7,10 @@ import (
 
 // A Program is a compiled list of steps. It is safe for concurrent use.
 type Program struct {
-	passes     []pass
-	operands   int
-	vectorized bool
+	passes          []pass
+	operands        int
+	vectorized      bool
+	scratchOperands []int
 	// extents holds, for each space and each of its buffers, how many regions the steps reach into it.
 	extents [Scratch + 1][]int
 }
@@ -43,8 +44,11 @@ func (t Tier) Compile(steps []Step) (*Program, error) {
 
 func (p *Program) add(next pass) {
 	p.passes = append(p.passes, next)
-	p.operands += len(next.operands)
 	for _, r := range next.operands {
+		if r.Space == Scratch {
+			p.scratchOperands = append(p.scratchOperands, p.operands)
+		}
+		p.operands++
 		extents := p.extents[r.Space]
 		for len(extents) <= r.Buffer {
 			extents = append(extents, 0)

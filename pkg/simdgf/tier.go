@@ -1,5 +1,7 @@
 package simdgf
 
+//go:generate go run -C ../../hack/kernels . -pkg simdgf -out ../../pkg/simdgf/kernels_amd64.s -stubs ../../pkg/simdgf/kernels_amd64.go
+
 // A Tier is a family of kernels for one instruction set. All tiers give the same results.
 type Tier string
 
@@ -25,7 +27,7 @@ func Tiers() []Tier {
 const vectorBytes = 64
 
 // A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
-type kernel func(p *pass, operands *uintptr, from, to int)
+type kernel func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int)
 
 type kernelSet struct {
 	tier        Tier

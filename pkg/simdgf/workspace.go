@@ -50,15 +50,32 @@ func (w *workspace) bytes(r Region, from, to int) []byte {
 
 // runKernels handles the first end bytes of every region.
 func (w *workspace) runKernels(p *Program, end int) {
+	if end == 0 {
+		return
+	}
+	w.resolve(p)
 	for from := 0; from < end; from += window {
+		to := min(from+window, end)
 		addresses := w.addresses
 		for i := range p.passes {
 			pass := &p.passes[i]
-			for j, r := range pass.operands {
-				addresses[j] = uintptr(unsafe.Pointer(&w.bytes(r, from, from+1)[0]))
-			}
-			pass.kernel(pass, &addresses[0], 0, min(window, end-from))
+			pass.kernel(&addresses[0], pass.tables, pass.groups, pass.singles, pass.fold, from, to)
+			addresses = addresses[len(pass.operands):]
 		}
+		// Kernels add the column to every address, and scratch must stay where it is.
+		for _, at := range p.scratchOperands {
+			w.addresses[at] -= uintptr(window)
+		}
+	}
+}
+
+func (w *workspace) resolve(p *Program) {
+	addresses := w.addresses
+	for i := range p.passes {
+		for j, r := range p.passes[i].operands {
+			addresses[j] = uintptr(unsafe.Pointer(&w.bytes(r, 0, 1)[0]))
+		}
+		addresses = addresses[len(p.passes[i].operands):]
 	}
 }
 
