@@ -84,7 +84,7 @@ func must(t testing.TB, err error) {
 
 // socketPath is short, which a path under t.TempDir need not be.
 func socketPath(t testing.TB) string {
-	dir, err := os.MkdirTemp("", "nbd") //nolint:usetesting // see above
+	dir, err := os.MkdirTemp("", "nbd")
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	return filepath.Join(dir, "s")

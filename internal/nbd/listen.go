@@ -17,6 +17,9 @@ const maxSocketPath = 107
 // Listen makes a Unix socket at path that only this user can open. It
 // replaces the socket of a server that was killed, and nothing else.
 func Listen(ctx context.Context, path string) (net.Listener, error) {
+	if path == "" {
+		return nil, errors.New("the socket path is empty")
+	}
 	path = filePath(path)
 	if len(path) > maxSocketPath {
 		return nil, fmt.Errorf("socket path %q is longer than %d bytes", path, maxSocketPath)
