@@ -1,0 +1,96 @@
+#!/usr/bin/env bash
+# Writes an image for the test clusters as an archive. It needs no registry.
+#
+# usage: hack/image.sh NAME FILE
+#
+#   ecvolume                       the Dockerfile's packages, and the programs as built on this machine
+#   ecvolume-workload              a shell, sqlite3, fstrim and the end-to-end suite's writer
+#   pause                          the built-in cluster's sandbox
+#   csi-provisioner, csi-resizer   the sidecars, under their upstream names and tags; the others are NAME:dev
+# shellcheck source=hack/lib.sh
+source "$(dirname "$0")/lib.sh"
+[ $# = 2 ] || usage
+name=$1 archive=$2
+need jq:jq openssl:openssl
+
+export CGO_ENABLED=0 GOOS=linux
+arch=$(go env GOARCH)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+bin=$work/root/usr/local/bin
+mkdir -p "$bin" "$work/image" "$cache/layers"
+layers=()
+
+# debian_root FILE PACKAGE...
+debian_root() {
+  local file=$1 container sources=() source
+  shift
+  if docker_answers && docker pull --quiet debian:bookworm-slim &>/dev/null; then
+    container=$(docker create debian:bookworm-slim sh -c \
+      'apt-get update && apt-get install -y --no-install-recommends "$@" && rm -r /var/lib/apt/lists' - "$@")
+    docker start --attach "$container" >/dev/null
+    docker export "$container" >"$file"
+    docker rm "$container" >/dev/null
+    return
+  fi
+  need mmdebstrap:mmdebstrap /usr/share/keyrings/debian-archive-keyring.gpg:debian-archive-keyring
+  # This machine's own mirror is the one most likely to answer.
+  source=/etc/apt/sources.list.d/debian.sources
+  ! grep -qsw bookworm "$source" || sources=("$source")
+  as_root mmdebstrap --quiet --variant=essential --include="$*" \
+    --dpkgopt='path-exclude=/usr/share/'{doc,info,locale,man}'/*' --dpkgopt='path-exclude=/usr/lib/*/gconv/*' \
+    bookworm - "${sources[@]}" >"$file"
+}
+
+# debian PACKAGE... adds a Debian system as a layer. It is made once and kept.
+debian() {
+  local layer
+  layer=$cache/layers/$(IFS=+; echo "bookworm-$arch-$*").tar
+  if [ ! -e "$layer" ]; then
+    say "Making a Debian system with $* (once; it is kept in $cache/layers)"
+    debian_root "$work/debian.tar" "$@"
+    mv "$work/debian.tar" "$layer.$$"
+    mv "$layer.$$" "$layer"
+  fi
+  ln -s "$layer" "$work/image/debian.tar"
+  layers+=(debian.tar)
+}
+
+tag=docker.io/library/$name:dev user=0 entrypoint=()
+case $name in
+  ecvolume)
+    read -ra packages < <(sed -n 's/^ARG PACKAGES="\(.*\)"$/\1/p' "$repo/Dockerfile")
+    debian "${packages[@]}"
+    # Linking is skipped when the programs in bin/ are current.
+    (cd "$repo" && go build -ldflags '-s -w' -buildvcs=false -o bin/image/ ./cmd/ecvolume ./cmd/ecvolume-operator)
+    cp "$repo"/bin/image/{ecvolume,ecvolume-operator} "$bin"
+    user=65532:65532
+    ;;
+  ecvolume-workload)
+    debian mount procps sqlite3
+    ;;
+  csi-provisioner | csi-resizer)
+    cp "$("$hack/tool.sh" kubernetes "$name")/$name" "$bin"
+    entrypoint=("/usr/local/bin/$name")
+    tag=registry.k8s.io/sig-storage/$name:$(awk -v module="/external-${name#csi-}/" \
+      'index($1, module) && $2 {print $2}' "$hack/tools/kubernetes/go.mod")
+    ;;
+  pause)
+    (cd "$hack/cluster" && go build -ldflags '-s -w' -buildvcs=false -o "$bin" ./pause)
+    entrypoint=(/usr/local/bin/pause)
+    ;;
+  *) usage ;;
+esac
+
+chmod -R a+rX "$work/root"
+cd "$work/image"
+tar -C "$work/root" -cf programs.tar usr
+layers+=(programs.tar)
+for layer in "${layers[@]}"; do openssl dgst -sha256 -r "$layer"; done |
+  jq -Rn --arg architecture "$arch" --arg User "$user" '{$architecture, os: "linux",
+    config: {$User, Entrypoint: $ARGS.positional, Env: ["PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]},
+    rootfs: {type: "layers", diff_ids: [inputs | "sha256:" + .[:64]]}}' --args "${entrypoint[@]}" >config.json
+jq -n --arg tag "$tag" '[{Config: "config.json", RepoTags: [$tag], Layers: $ARGS.positional}]' \
+  --args "${layers[@]}" >manifest.json
+cd "$OLDPWD"
+tar -C "$work/image" -chf "$archive" manifest.json config.json "${layers[@]}"
