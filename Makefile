@@ -1,0 +1,148 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.DEFAULT_GOAL := help
+
+# Recipes read these from the environment, so that the shell never interprets their values.
+export IMG ?= ecvolume:dev
+export LABEL FOCUS
+export DURATION ?= 10m
+export BENCH ?= .
+
+CONTAINER_TOOL ?= docker
+GOTESTFLAGS ?=
+PACKAGES ?= ./...
+PROCS ?= 4
+
+TAGS := e2e,root,soak
+KUBECTL ?= "$$(hack/tool.sh kubernetes kubectl)/kubectl"
+CONTROLLER_GEN = "$$(hack/tool.sh generate controller-gen)/controller-gen"
+ENVTEST = KUBEBUILDER_ASSETS="$$(hack/tool.sh kubernetes etcd kube-apiserver kubectl)"; export KUBEBUILDER_ASSETS;
+SUDO = $(if $(filter 0,$(shell id -u)),,-exec 'sudo --preserve-env')
+
+##@ General
+
+.PHONY: help
+help: ## List the targets.
+	@awk -F ':.*## ' '/^##@/ {print "\n" substr($$0, 5)} /^[a-z0-9-]+:.*## / {printf "  %-18s %s\n", $$1, $$2}' Makefile
+
+.PHONY: all
+all: build
+
+.PHONY: demo
+demo: ## Start a cluster, lose a disk and watch its repair, then clean up.
+	@CLUSTER_NAME="$${CLUSTER_NAME:-ecvolume-demo}" hack/with-cluster.sh hack/demo.sh
+
+##@ Development
+
+.PHONY: manifests
+manifests: ## Generate the CRD and the RBAC rules.
+	$(CONTROLLER_GEN) crd rbac:roleName=ecvolume-operator \
+		paths=./api/... paths=./controllers/... paths=./cmd/ecvolume-operator/... \
+		output:crd:dir=config/crd/bases output:rbac:dir=config/rbac
+
+.PHONY: generate
+generate: ## Generate code: deep copies, assembly, tables and gRPC.
+	$(CONTROLLER_GEN) object paths=./api/...
+	go generate ./...
+
+.PHONY: verify-generated
+verify-generated: ## Fail if a generated file is stale.
+	hack/verify-generated.sh
+
+.PHONY: fmt
+fmt: ## Format the Go code.
+	go fmt ./...
+
+.PHONY: vet
+vet: ## Run go vet.
+	go vet -tags $(TAGS) ./...
+
+.PHONY: lint
+lint: ## Run golangci-lint and shellcheck.
+	"$$(hack/tool.sh lint golangci-lint)/golangci-lint" run --allow-serial-runners
+	hack/need.sh shellcheck:shellcheck
+	git ls-files -z '*.sh' .ci/run | xargs -0 shellcheck --external-sources
+
+.PHONY: lint-fix
+lint-fix: ## Apply golangci-lint's fixes.
+	"$$(hack/tool.sh lint golangci-lint)/golangci-lint" run --fix
+
+##@ Tests
+
+.PHONY: test
+test: ## Run the unit tests and envtest. Needs no root. GOTESTFLAGS=-race adds the race detector.
+	$(ENVTEST) go test -timeout 30m $(GOTESTFLAGS) $(PACKAGES)
+
+.PHONY: test-root
+test-root: ## Run the tests that use loop devices and mounts, as root.
+	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs
+	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/blockdev/... ./internal/csi/...
+
+.PHONY: e2e test-e2e
+e2e: bin/ginkgo ## Run the end-to-end suite. LABEL=x picks specs by label, FOCUS=x by name.
+	hack/with-cluster.sh bin/ginkgo --tags e2e --procs $(PROCS) -v --silence-skips --fail-on-empty \
+		--label-filter "$$LABEL" $${FOCUS:+--focus "$$FOCUS"} ./test/e2e
+test-e2e: e2e
+
+.PHONY: bench
+bench: ## Run the Go benchmarks. BENCH=x and PACKAGES=./x narrow them.
+	$(ENVTEST) go test -run '^$$' -bench "$$BENCH" -timeout 0 -p 1 $(PACKAGES)
+
+.PHONY: soak
+soak: ## Run the fault simulation for DURATION.
+	go test -tags soak ./internal/simulation -run TestSoak -timeout 0 -soak "$$DURATION"
+
+bin/ginkgo: go.mod
+	go build -o $@ github.com/onsi/ginkgo/v2/ginkgo
+
+##@ Test cluster (CLUSTER_NAME tells several apart)
+
+.PHONY: cluster-up
+cluster-up: ## Start the built-in cluster, or with CLUSTER=kind a kind cluster.
+	@hack/cluster.sh up
+	@echo 'To point kubectl at it: eval "$$(hack/cluster.sh env)"'
+
+.PHONY: cluster-deploy
+cluster-deploy: ## Build the images and install or update ecvolume in it.
+	@hack/deploy.sh
+
+.PHONY: cluster-down
+cluster-down: ## Remove it.
+	@hack/cluster.sh down
+
+##@ Build
+
+.PHONY: build
+build: ## Build the programs into bin/.
+	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+
+.PHONY: docker-build
+docker-build: ## Build the image IMG from the Dockerfile.
+	$(CONTAINER_TOOL) build --tag "$$IMG" .
+
+.PHONY: docker-push
+docker-push: ## Push the image IMG.
+	$(CONTAINER_TOOL) push "$$IMG"
+
+.PHONY: build-installer
+build-installer: ## Write dist/install.yaml, which runs the image IMG.
+	mkdir -p dist
+	hack/manifests.sh "$$IMG" >dist/install.yaml
+
+##@ Your own cluster (kubectl's current context)
+
+.PHONY: install
+install: ## Install the CRD.
+	$(KUBECTL) apply --server-side --kustomize config/crd
+
+.PHONY: uninstall
+uninstall: ## Remove the CRD, and with it every ECVolume. Retained shards stay.
+	$(KUBECTL) delete --ignore-not-found --kustomize config/crd
+
+.PHONY: deploy
+deploy: ## Install the CRD and the operator, running the image IMG.
+	hack/manifests.sh "$$IMG" | $(KUBECTL) apply --server-side --filename -
+
+.PHONY: undeploy
+undeploy: ## Remove the operator. The CRD, the volumes and their data stay.
+	$(KUBECTL) delete --ignore-not-found namespace ecvolume-system

@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Prints everything in config/default as one manifest that runs IMAGE.
+#
+# usage: hack/manifests.sh IMAGE
+# shellcheck source=hack/lib.sh
+source "$(dirname "$0")/lib.sh"
+[ $# = 1 ] || usage
+[[ $1 =~ ^[a-zA-Z0-9][a-zA-Z0-9._:/@-]*$ ]] || die "\"$1\" is not an image name"
+
+"$("$hack/tool.sh" kubernetes kubectl)/kubectl" kustomize "$repo/config/default" | sed "s|ecvolume:dev\$|$1|"
