@@ -1,0 +1,159 @@
+package shardset
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+// A Quorum is how many voters a decision needs.
+type Quorum struct {
+	Size int
+	// Purpose completes "... needs 5 shards".
+	Purpose string
+	// AcceptLoss goes ahead on whatever evidence there is. Only a person may ask for it.
+	AcceptLoss bool
+}
+
+// A Settlement is a log whose end is decided.
+type Settlement struct {
+	// Manifest is closed, and lists every stripe that was acknowledged.
+	Manifest Manifest
+	// Voters are the shards whose word it rests on.
+	Voters Mask
+	// LastHolders are the shards that have the last stripe, if that may never have been acknowledged.
+	LastHolders Mask
+	// Uncertain means that a loss was accepted, and later writes may be missing.
+	Uncertain bool
+}
+
+// Require returns an UnavailableError if there are too few shards for the quorum.
+func (g *Group) Require(have Mask, quorum Quorum, reasons Results) error {
+	if have.Count() >= quorum.Size {
+		return nil
+	}
+	return g.Unavailable(reasons, "%s needs %d shards and has %d", quorum.Purpose, quorum.Size, have.Count())
+}
+
+// Settle has a quorum promise the authority, which stops any writer below it, and decides where the log ends.
+// The decision binds nobody until it is committed. The view is a recent Inventory.
+func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Authority, quorum Quorum) (Settlement, error) {
+	view.Roster = authority.Roster
+	asked, reasons := view.Writable(), view.Reasons()
+	if err := g.Require(asked, quorum, reasons); err != nil {
+		return Settlement{}, err
+	}
+	view.Shards = slices.Clone(view.Shards)
+	results := g.Each(ctx, asked, authority.Roster, Deadline{SlowLimit, quorum.Size},
+		func(ctx context.Context, i int, c shardserver.Client) error {
+			state, err := c.Promise(ctx, authority)
+			if err == nil {
+				view.Shards[i].State = state
+			}
+			return err
+		})
+	for i := range asked.Each() {
+		reasons[i] = results[i]
+	}
+	if err := g.Require(results.OK(), quorum, reasons); err != nil {
+		return Settlement{}, err
+	}
+	return g.closeLog(ctx, view, results.OK(), quorum)
+}
+
+// Snapshot is Settle for a reader: it changes nothing, and covers what was acknowledged before the view was taken.
+func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlement, error) {
+	voters := view.Voters()
+	if err := g.Require(voters, quorum, view.Reasons()); err != nil {
+		return Settlement{}, err
+	}
+	settled, err := g.closeLog(ctx, view, voters, quorum)
+
+	// A live writer may have moved on and deleted the tail, which would look like a tail never written.
+	// Then its later manifest lists everything that was acknowledged in time.
+	again := g.Look(ctx, view.Where(func(Shard) bool { return true }), Inventory)
+	if err := g.Require(again.Voters(), quorum, again.Reasons()); err != nil {
+		return Settlement{}, err
+	}
+	before, _ := view.Version(voters)
+	if after, _ := again.Version(again.Voters()); after.Compare(before) <= 0 {
+		return settled, err
+	}
+	manifest, err := again.Manifest(again.Voters())
+	return Settlement{Manifest: manifest.Closed(), Voters: again.Voters(), Uncertain: voters.Count() < g.K}, err
+}
+
+var errNoWitness = errors.New("it was in the last write set, and is needed")
+
+// closeLog decides the tail's length. A writer has one stripe in flight, and acknowledges it once every member
+// has it. So the shortest member has all that was acknowledged, and at most one stripe more.
+func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quorum) (Settlement, error) {
+	manifest, err := view.Manifest(voters)
+	if err != nil {
+		return Settlement{}, err
+	}
+	settled := Settlement{Voters: voters, Uncertain: voters.Count() < g.K}
+	if manifest.WriteSet != nil {
+		tail := &manifest.Segments[len(manifest.Segments)-1]
+		longest := tail.Length
+		for _, shard := range view.Shards {
+			longest = max(longest, shard.Holding(tail.ID).Length)
+		}
+		end, proven := g.shortestMember(ctx, view, manifest.Members(view)&voters, *tail, longest)
+		if !proven {
+			end, settled.Uncertain = longest, true
+		}
+		if end == longest && end > tail.Length {
+			settled.LastHolders = view.Holders(tail.ID, end)
+		}
+		// Too few holders can neither read the last stripe nor show that it was never acknowledged.
+		if !quorum.AcceptLoss && (!proven || settled.LastHolders != 0 && settled.LastHolders.Count() < g.K) {
+			return Settlement{}, g.needMembers(view, manifest, voters)
+		}
+		tail.Length = end
+	}
+	settled.Manifest = manifest.Closed()
+	return settled, nil
+}
+
+// shortestMember leaves out members that damage has shortened: those that say so, and those that lack a stripe
+// which was certainly acknowledged because it is listed or another follows it.
+func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tail Segment, longest int64) (int64, bool) {
+	var lengths []int64
+	for i := range members.Each() {
+		if held := view.Shards[i].Holding(tail.ID); !held.Uncertain && held.Length >= tail.Length {
+			lengths = append(lengths, held.Length)
+		}
+	}
+	if len(lengths) == 0 {
+		return 0, false
+	}
+	acknowledged := slices.Min(lengths)
+	for from := acknowledged; from < longest; {
+		stripes, err := g.HeadersFrom(ctx, view.Holders(tail.ID, from+1), tail.ID, from, longest)
+		if err != nil {
+			break
+		}
+		last := stripes[len(stripes)-1]
+		acknowledged, from = last.Offset, last.Layout().End(g.SubSymbols)
+	}
+	lengths = slices.DeleteFunc(lengths, func(length int64) bool { return length < acknowledged })
+	if len(lengths) == 0 {
+		return 0, false
+	}
+	return slices.Min(lengths), true
+}
+
+func (g *Group) needMembers(view View, manifest Manifest, voters Mask) error {
+	reasons := view.Reasons()
+	for i, incarnation := range manifest.WriteSet {
+		if incarnation == 0 {
+			reasons[i] = nil
+		} else if reasons[i] == nil && !voters.Has(i) {
+			reasons[i] = errNoWitness
+		}
+	}
+	return g.Unavailable(reasons, "to tell how the last write ended, more of the shards that took it must return")
+}

@@ -1,0 +1,142 @@
+package shardset
+
+import (
+	"context"
+
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+// A ShardState sums up one shard.
+type ShardState string
+
+// The states of a shard.
+const (
+	Unreachable ShardState = "Unreachable"
+	Blank       ShardState = "Blank"
+	// Joining has an identity, and is not admitted yet.
+	Joining ShardState = "Joining"
+	// Behind is admitted, but lacks data or missed a decision. A repair makes it Current.
+	Behind  ShardState = "Behind"
+	Current ShardState = "Current"
+	// Retired was replaced by a later incarnation.
+	Retired ShardState = "Retired"
+	// Foreign is another volume's shard, or has another index.
+	Foreign ShardState = "Foreign"
+	// Damaged has no superblock that can be read.
+	Damaged ShardState = "Damaged"
+)
+
+// Health is what the shards say about a volume. Its settings are zero while no admitted shard answers.
+type Health struct {
+	Volume                       shardserver.VolumeID
+	N, K, T                      int
+	Capacity                     int64
+	SparePercent, MinWriteShards int
+	// Generation is the highest that a shard has promised.
+	Generation uint32
+	HoldsData  bool
+	Shards     []ShardHealth
+}
+
+// ShardHealth is one shard's part of Health.
+type ShardHealth struct {
+	Index int
+	State ShardState
+	// Problem says in plain words why the shard cannot be reached or written, if it cannot.
+	Problem                            string
+	Incarnation                        uint64
+	UsedBytes, FreeBytes, MissingBytes int64
+	// ChecksumFailures counts from the start of the shard's process.
+	ChecksumFailures uint64
+	// Full means that the disk has no room, and Failed that it failed a write and is now read-only.
+	Full, Failed bool
+}
+
+// Survey reports on the shards, and changes nothing. A silent shard costs QuickLimit.
+func (s *Set) Survey(ctx context.Context) Health {
+	answers := s.ask(ctx, s.All(), Inventory)
+	identity := s.identify(answers)
+	first := newView(answers, identity)
+	health := first.health(first)
+	if behind := s.All().Where(func(i int) bool { return health.Shards[i].State == Behind }); behind != 0 {
+		// Shards answer at different moments, so one may seem to lack what a live writer has only just listed.
+		again := s.ask(ctx, behind, Inventory)
+		for i := range (s.All() &^ behind).Each() {
+			again[i] = first.Shards[i]
+		}
+		second := newView(again, identity).health(first)
+		for i := range behind.Each() {
+			health.Shards[i] = second.Shards[i]
+		}
+	}
+	return health
+}
+
+// health judges each shard by what was known in an earlier view, or the same one.
+func (v View) health(earlier View) Health {
+	health := Health{Generation: Generation(v.Promised.Epoch), Shards: make([]ShardHealth, len(v.Shards))}
+	manifest, err := earlier.Manifest(earlier.Voters())
+	if err == nil {
+		_, holder := earlier.Version(earlier.Voters())
+		identity := earlier.Shards[holder].Identity
+		health.Volume, health.N, health.K, health.T = identity.Volume, identity.Code.N, identity.Code.K, identity.Code.T
+		health.Capacity, health.HoldsData = manifest.Capacity, manifest.HoldsData
+		health.SparePercent, health.MinWriteShards = manifest.SparePercent, manifest.MinWriteShards
+	}
+	for i, shard := range v.Shards {
+		h := ShardHealth{
+			Index: i, Problem: shard.Problem, Incarnation: shard.Incarnation, Full: shard.Full, Failed: shard.Failed,
+			UsedBytes: shard.UsedBytes, FreeBytes: shard.FreeBytes, ChecksumFailures: shard.ChecksumFailures,
+		}
+		switch {
+		case isForeign(shard.Err):
+			h.State, h.Problem = Foreign, shard.Err.Error()
+		case shard.Err != nil:
+			h.State, h.Problem = Unreachable, shard.Err.Error()
+		case shard.Damaged:
+			h.State = Damaged
+		case v.Retired(shard):
+			h.State = Retired
+		case shard.Blank():
+			h.State, h.MissingBytes = Blank, manifest.Missing(shard.State)
+		case !shard.Admitted:
+			h.State, h.MissingBytes = Joining, manifest.Missing(shard.State)
+		default:
+			lag := v.Lag(i, earlier)
+			if h.State, h.MissingBytes = Behind, lag.MissingBytes; lag == (Lag{}) {
+				h.State = Current
+			}
+		}
+		health.Shards[i] = h
+	}
+	return health
+}
+
+// A Lag is how far a shard is from current.
+type Lag struct {
+	MissingBytes int64
+	// Unsettled means that the log may hold more than the shard can know of, until Admit closes it.
+	Unsettled bool
+}
+
+// Lag judges a shard by its own manifest or the highest of an earlier Inventory, whichever is later.
+func (v View) Lag(index int, earlier View) Lag {
+	shard := v.Shards[index]
+	manifest, err := earlier.Manifest(earlier.Voters())
+	if highest, _ := earlier.Version(earlier.Voters()); shard.Version.Compare(highest) > 0 {
+		manifest, err = v.Manifest(MaskOf(index))
+	}
+	return Lag{
+		MissingBytes: manifest.Missing(shard.State),
+		Unsettled: err != nil || !shard.Admitted || earlier.decidedWithout(shard) ||
+			manifest.WriteSet != nil && !manifest.Members(v).Has(index),
+	}
+}
+
+// decidedWithout reports whether a quorum may have promised a ballot that the shard never heard of.
+// Its holder may have kept a last stripe that the shard lacks, in a manifest that is out of sight now.
+func (v View) decidedWithout(shard Shard) bool {
+	ahead := v.Voters() & v.Where(func(s Shard) bool { return s.Promised.Ballot.Compare(shard.Promised.Ballot) > 0 })
+	absent := len(v.Shards) - v.Voters().Count()
+	return ahead != 0 && ahead.Count()+absent >= shard.Code.K
+}

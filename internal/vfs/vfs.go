@@ -1,0 +1,31 @@
+// Package vfs is the flat directory that a shard keeps its files in.
+package vfs
+
+import "io"
+
+// A Dir is a directory. Creations, renames and removals are durable only after Sync.
+type Dir interface {
+	List() ([]string, error)
+	// Open opens a file for reading.
+	Open(name string) (File, error)
+	// Update opens an existing file for reading and writing.
+	Update(name string) (File, error)
+	// Create makes an empty file, in place of any of that name.
+	Create(name string) (File, error)
+	Rename(from, to string) error
+	Remove(name string) error
+	Sync() error
+	// Free returns how many more bytes fit.
+	Free() (int64, error)
+	Close() error
+}
+
+// A File is an open file. Writes are durable only after Sync.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Size() (int64, error)
+	Truncate(size int64) error
+	Sync() error
+}

@@ -1,0 +1,147 @@
+package shardserver
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/url"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+
+	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
+)
+
+// Dial prepares a connection to HOST:PORT. It connects on first use, and again whenever it must.
+func Dial(address string, creds credentials.TransportCredentials) (*grpc.ClientConn, error) {
+	_, port, err := net.SplitHostPort(address)
+	if number, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || number == 0 {
+		return nil, fmt.Errorf("shard address %q is not HOST:PORT", address)
+	}
+	var dialer net.Dialer
+	return grpc.NewClient("passthrough:///"+url.PathEscape(address),
+		// A dialer of our own keeps the address from being read as a scheme, and traffic away from proxies.
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			return dialer.DialContext(ctx, "tcp", address)
+		}),
+		grpc.WithAuthority(ServerName),
+		grpc.WithTransportCredentials(creds),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageSize)),
+		grpc.WithStaticStreamWindowSize(windowSize),
+		grpc.WithStaticConnWindowSize(windowSize),
+		grpc.WithReadBufferSize(bufferSize),
+		grpc.WithWriteBufferSize(bufferSize),
+		grpc.WithDisableRetry(),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: time.Second},
+			MinConnectTimeout: 5 * time.Second,
+		}),
+	)
+}
+
+// A Client talks to one shard. It is cheap to make and safe for concurrent use.
+// Every change it asks for is durable when the call returns, except Collect's.
+type Client struct {
+	rpc   shardpb.ShardClient
+	shard Identity
+}
+
+// NewClient returns a client for the given shard. Status alone works with a zero Identity.
+func NewClient(conn grpc.ClientConnInterface, shard Identity) Client {
+	return Client{rpc: shardpb.NewShardClient(conn), shard: shard}
+}
+
+func (c Client) target() *shardpb.Target { return targetToProto(c.shard.Target) }
+
+// Status asks whichever shard answers for its State, without the manifest and the holdings.
+func (c Client) Status(ctx context.Context) (State, error) {
+	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{}))
+}
+
+// Inventory is Status with the manifest and the holdings.
+func (c Client) Inventory(ctx context.Context) (State, error) {
+	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{Inventory: true}))
+}
+
+func receiveState(state *shardpb.State, err error) (State, error) {
+	if err != nil {
+		return State{}, fromStatus(err)
+	}
+	return stateFromProto(state)
+}
+
+// Join gives a blank shard the client's identity. It can then be filled, but takes no part in votes.
+func (c Client) Join(ctx context.Context) error {
+	_, err := c.rpc.Join(ctx, &shardpb.JoinRequest{Identity: identityToProto(c.shard)})
+	return fromStatus(err)
+}
+
+// Admit makes a shard that has joined count, starting from the given promise and manifest.
+func (c Client) Admit(ctx context.Context, authority Authority, sequence uint64, manifest []byte) error {
+	_, err := c.rpc.Admit(ctx, c.commitRequest(authority, sequence, manifest))
+	return fromStatus(err)
+}
+
+// Promise has the shard refuse lower ballots and older rosters from now on, and returns its inventory as of then.
+// A shard promises each ballot once.
+func (c Client) Promise(ctx context.Context, authority Authority) (State, error) {
+	return receiveState(c.rpc.Promise(ctx, &shardpb.PromiseRequest{Target: c.target(), Authority: authorityToProto(authority)}))
+}
+
+// Commit replaces the shard's manifest with a later one, and promises its authority.
+func (c Client) Commit(ctx context.Context, authority Authority, sequence uint64, manifest []byte) error {
+	_, err := c.rpc.Commit(ctx, c.commitRequest(authority, sequence, manifest))
+	return fromStatus(err)
+}
+
+func (c Client) commitRequest(authority Authority, sequence uint64, manifest []byte) *shardpb.CommitRequest {
+	return &shardpb.CommitRequest{Target: c.target(), Authority: authorityToProto(authority), Sequence: sequence, Manifest: manifest}
+}
+
+// Append extends a segment with a writer's new records. With none, it only checks the authority.
+func (c Client) Append(ctx context.Context, authority Authority, segment SegmentID, records ...Record) error {
+	_, err := c.rpc.Append(ctx, &shardpb.AppendRequest{
+		Target: c.target(), Authority: authorityToProto(authority),
+		Segment: segmentToProto(segment), Records: c.encode(segment, records),
+	})
+	return fromStatus(err)
+}
+
+// Fill extends a segment with rebuilt records. It needs no authority: they are what some writer once appended.
+func (c Client) Fill(ctx context.Context, segment SegmentID, records ...Record) error {
+	_, err := c.rpc.Fill(ctx, c.fillRequest(segment, records))
+	return fromStatus(err)
+}
+
+// Rewrite stores rebuilt records in place of damaged ones.
+func (c Client) Rewrite(ctx context.Context, segment SegmentID, records ...Record) error {
+	_, err := c.rpc.Rewrite(ctx, c.fillRequest(segment, records))
+	return fromStatus(err)
+}
+
+func (c Client) fillRequest(segment SegmentID, records []Record) *shardpb.FillRequest {
+	return &shardpb.FillRequest{Target: c.target(), Segment: segmentToProto(segment), Records: c.encode(segment, records)}
+}
+
+func (c Client) encode(segment SegmentID, records []Record) []*shardpb.Record {
+	encoded := make([]*shardpb.Record, len(records))
+	for i, r := range records {
+		encoded[i] = &shardpb.Record{Offset: r.Stripe.Offset, Header: encodeHeader(c.shard.Volume, segment, r.Stripe), Block: r.Block}
+	}
+	return encoded
+}
+
+// Collect deletes the segments below the watermark that are not in keep.
+func (c Client) Collect(ctx context.Context, epoch uint64, watermark SegmentID, keep []SegmentID) error {
+	request := &shardpb.CollectRequest{Target: c.target(), Epoch: epoch, Watermark: segmentToProto(watermark)}
+	for _, id := range keep {
+		request.Keep = append(request.Keep, segmentToProto(id))
+	}
+	_, err := c.rpc.Collect(ctx, request)
+	return fromStatus(err)
+}

@@ -1,0 +1,116 @@
+package shardserver
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+
+	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
+)
+
+// Limits on a connection.
+const (
+	maxMessageSize = 16 << 20
+	maxStreams     = 128
+	// A fixed window spares each request the pings that would measure the link.
+	windowSize    = 16 << 20
+	bufferSize    = 256 << 10
+	pingInterval  = 10 * time.Second
+	pingTimeout   = 10 * time.Second
+	streamWorkers = 8
+)
+
+// NewServer returns a gRPC server for the store. The caller serves and stops it.
+func NewServer(store *Store, creds credentials.TransportCredentials, extra ...grpc.ServerOption) *grpc.Server {
+	server := grpc.NewServer(append([]grpc.ServerOption{
+		grpc.Creds(creds),
+		grpc.MaxRecvMsgSize(maxMessageSize),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.StaticStreamWindowSize(windowSize),
+		grpc.StaticConnWindowSize(windowSize),
+		grpc.ReadBufferSize(bufferSize),
+		grpc.WriteBufferSize(bufferSize),
+		grpc.NumStreamWorkers(streamWorkers),
+		grpc.WaitForHandlers(true),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: pingTimeout}),
+	}, extra...)...)
+	Register(server, store)
+	return server
+}
+
+// Register adds the store's service to a server of the caller's own making.
+func Register(registrar grpc.ServiceRegistrar, store *Store) {
+	shardpb.RegisterShardServer(registrar, &service{store: store})
+}
+
+type service struct {
+	shardpb.UnimplementedShardServer
+	store *Store
+}
+
+func done(err error) (*shardpb.Done, error) { return &shardpb.Done{}, toStatus(err) }
+
+func (s *service) Status(_ context.Context, r *shardpb.StatusRequest) (*shardpb.State, error) {
+	return stateToProto(s.store.state(r.GetInventory())), nil
+}
+
+func (s *service) Join(_ context.Context, r *shardpb.JoinRequest) (*shardpb.Done, error) {
+	return done(s.store.join(identityFromProto(r.GetIdentity())))
+}
+
+func (s *service) Admit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.Done, error) {
+	return done(s.store.admit(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
+}
+
+func (s *service) Promise(_ context.Context, r *shardpb.PromiseRequest) (*shardpb.State, error) {
+	state, err := s.store.promise(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()))
+	return stateToProto(state), toStatus(err)
+}
+
+func (s *service) Commit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.Done, error) {
+	return done(s.store.commit(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
+}
+
+func (s *service) Append(_ context.Context, r *shardpb.AppendRequest) (*shardpb.Done, error) {
+	return done(s.store.append(
+		targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+}
+
+func (s *service) Fill(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
+	return done(s.store.fill(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+}
+
+func (s *service) Rewrite(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
+	return done(s.store.rewrite(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+}
+
+func (s *service) Collect(_ context.Context, r *shardpb.CollectRequest) (*shardpb.Done, error) {
+	keep := make(map[SegmentID]bool, len(r.GetKeep()))
+	for _, id := range r.GetKeep() {
+		keep[segmentFromProto(id)] = true
+	}
+	return done(s.store.collect(targetFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
+}
+
+func (s *service) Read(_ context.Context, r *shardpb.ReadRequest) (*shardpb.ReadResponse, error) {
+	size, err := readSize(r.GetRanges())
+	if err != nil {
+		return nil, toStatus(err)
+	}
+	response, err := s.store.read(targetFromProto(r.GetTarget()), r.GetRanges(), make([]byte, size))
+	return response, toStatus(err)
+}
+
+func (s *service) Headers(_ context.Context, r *shardpb.HeadersRequest) (*shardpb.HeadersResponse, error) {
+	headers, err := s.store.headers(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetFrom(), r.GetTo())
+	return &shardpb.HeadersResponse{Headers: headers}, toStatus(err)
+}
+
+func (s *service) Verify(_ context.Context, r *shardpb.VerifyRequest) (*shardpb.VerifyResponse, error) {
+	failed, err := s.store.verify(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords())
+	return &shardpb.VerifyResponse{Failures: failed}, toStatus(err)
+}

@@ -1,0 +1,103 @@
+package shardserver
+
+import "fmt"
+
+// This file holds the requests that change the superblock. The Client documents each.
+
+func (s *Store) join(identity Identity) error {
+	if err := identity.validate(); err != nil {
+		return err
+	}
+	s.fence.Lock()
+	defer s.fence.Unlock()
+	s.mu.Lock()
+	blank, failure := s.super == nil && !s.damaged, s.failure
+	s.mu.Unlock()
+	switch {
+	case !blank:
+		return ErrNotBlank
+	case failure != nil:
+		return failure
+	}
+	return s.save(Superblock{Identity: identity})
+}
+
+func (s *Store) admit(target Target, authority Authority, sequence uint64, manifest []byte) error {
+	s.fence.Lock()
+	defer s.fence.Unlock()
+	super, err := s.writable(target)
+	switch {
+	case err != nil:
+		return err
+	case super.Admitted:
+		return fmt.Errorf("%w: the shard is admitted already", ErrStale)
+	case len(authority.Roster) != super.Code.N || authority.Roster[super.Index] != super.Incarnation:
+		return fmt.Errorf("%w: the roster does not name this incarnation", ErrInvalid)
+	}
+	super.Admitted = true
+	return s.saveManifest(super, authority, sequence, manifest)
+}
+
+func (s *Store) promise(target Target, authority Authority) (State, error) {
+	s.fence.Lock()
+	defer s.fence.Unlock()
+	super, err := s.authorized(target, authority)
+	if err != nil {
+		return State{}, err
+	}
+	if authority.Ballot == super.Promised.Ballot {
+		return State{}, fmt.Errorf("%w: the ballot is taken", ErrStale)
+	}
+	super.Promised = authority
+	if err := s.save(super); err != nil {
+		return State{}, err
+	}
+	return s.state(true), nil
+}
+
+func (s *Store) commit(target Target, authority Authority, sequence uint64, manifest []byte) error {
+	s.fence.Lock()
+	defer s.fence.Unlock()
+	super, err := s.authorized(target, authority)
+	if err != nil {
+		return err
+	}
+	if (Version{authority.Ballot, sequence}).Compare(super.Version) <= 0 {
+		return fmt.Errorf("%w: the shard has a later manifest", ErrStale)
+	}
+	return s.saveManifest(super, authority, sequence, manifest)
+}
+
+func (s *Store) saveManifest(super Superblock, authority Authority, sequence uint64, manifest []byte) error {
+	if len(manifest) > MaxManifestSize {
+		return fmt.Errorf("%w: a manifest of %d bytes; the limit is %d", ErrInvalid, len(manifest), MaxManifestSize)
+	}
+	super.Promised, super.Version, super.Manifest = authority, Version{authority.Ballot, sequence}, manifest
+	return s.save(super)
+}
+
+// save needs fence held exclusively.
+func (s *Store) save(super Superblock) error {
+	if err := s.noteWrite(s.superFiles.save(super), 2*(int64(len(super.Manifest))+superblockStep)); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.super = &super
+	return nil
+}
+
+// mendSuperblock rewrites the superblock if a copy has rotted.
+func (s *Store) mendSuperblock(target Target) error {
+	s.fence.Lock()
+	defer s.fence.Unlock()
+	super, err := s.addressed(target)
+	if err != nil || s.superFiles.intact() {
+		return err
+	}
+	_ = s.noteDamage(fmt.Errorf("%w: a copy of the superblock", ErrDamaged))
+	if _, err := s.writable(target); err != nil {
+		return err
+	}
+	return s.save(super)
+}
