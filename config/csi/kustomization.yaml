@@ -1,0 +1,8 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: ecvolume-system
+resources:
+  - driver.yaml
+  - rbac.yaml
+  - controller.yaml
+  - node.yaml

@@ -1,0 +1,74 @@
+package attachment
+
+import (
+	"context"
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+)
+
+// consumers returns the unfinished pods that use the volume on the attachment's node.
+func (r *reconciler) consumers(ctx context.Context, seen observed) ([]corev1.Pod, error) {
+	if seen.pv == nil || seen.pv.Spec.ClaimRef == nil {
+		return nil, nil
+	}
+	claim := seen.pv.Spec.ClaimRef
+	var pods corev1.PodList
+	err := r.live.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{"spec.nodeName": seen.attachment.Spec.NodeName})
+	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool {
+		return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed || !usesClaim(&pod, claim.Name)
+	}), err
+}
+
+func usesClaim(pod *corev1.Pod, claim string) bool {
+	return slices.ContainsFunc(pod.Spec.Volumes, func(volume corev1.Volume) bool {
+		return volume.PersistentVolumeClaim != nil && volume.PersistentVolumeClaim.ClaimName == claim ||
+			volume.Ephemeral != nil && pod.Name+"-"+volume.Name == claim
+	})
+}
+
+// anyPod allows for a pod's status lagging behind its mount.
+func anyPod(*corev1.Pod) bool { return true }
+
+func hasMounted(pod *corev1.Pod) bool {
+	return slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
+		return c.Type == corev1.PodReadyToStartContainers && c.Status == corev1.ConditionTrue
+	})
+}
+
+// restartConsumers deletes the pods that something will make again. An engine takes its unflushed writes
+// with it, as a disk does in a power cut, so a file system that has seen them cannot carry on.
+func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affected func(*corev1.Pod) bool) error {
+	pods, err := r.consumers(ctx, seen)
+	if err != nil {
+		return err
+	}
+	for i := range pods {
+		pod := &pods[i]
+		switch {
+		case pod.DeletionTimestamp != nil || !affected(pod):
+		case metav1.GetControllerOf(pod) == nil:
+			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
+				"The attachment pod of PVC %s has ended, and no controller would replace this pod: delete it and make it again", seen.pv.Spec.ClaimRef.Name)
+		default:
+			if err := r.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}); client.IgnoreNotFound(err) != nil {
+				return err
+			}
+			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
+				"The attachment pod of PVC %s has ended, so this pod is replaced by one with a working mount", seen.pv.Spec.ClaimRef.Name)
+		}
+	}
+	return nil
+}
+
+// detachIfUnused deletes the attachment of a deleted node, once Kubernetes has let go of its pods.
+// Kubernetes itself would wait six minutes for that node to report an unmount.
+func (r *reconciler) detachIfUnused(ctx context.Context, seen observed) error {
+	pods, err := r.consumers(ctx, seen)
+	if err != nil || len(pods) > 0 {
+		return err
+	}
+	return client.IgnoreNotFound(r.Delete(ctx, seen.attachment, client.Preconditions{UID: &seen.attachment.UID}))
+}

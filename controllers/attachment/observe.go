@@ -1,0 +1,119 @@
+package attachment
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// observed is all that a decision rests on. What does not exist is nil.
+type observed struct {
+	attachment *storagev1.VolumeAttachment
+	pv         *corev1.PersistentVolume
+	volume     *v1alpha1.ECVolume
+	namespace  *corev1.Namespace
+	node       *corev1.Node
+	pod        *corev1.Pod
+	now        time.Time
+}
+
+func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAttachment) (seen observed, err error) {
+	seen = observed{attachment: attachment, now: time.Now()}
+	if name := attachment.Spec.Source.PersistentVolumeName; name != nil {
+		if seen.pv, err = find[corev1.PersistentVolume](ctx, r, client.ObjectKey{Name: *name}); err != nil {
+			return seen, err
+		}
+	}
+	if key, ok := VolumeOf(attachment); ok {
+		if seen.volume, err = find[v1alpha1.ECVolume](ctx, r, key); err != nil {
+			return seen, err
+		}
+		if seen.namespace, err = find[corev1.Namespace](ctx, r, client.ObjectKey{Name: key.Namespace}); err != nil {
+			return seen, err
+		}
+	}
+	if seen.node, err = find[corev1.Node](ctx, r, client.ObjectKey{Name: attachment.Spec.NodeName}); err != nil {
+		return seen, err
+	}
+	// A pod that the cache has yet to show must not be taken for gone when the attachment is released.
+	var reader client.Reader = r
+	if attachment.DeletionTimestamp != nil {
+		reader = r.live
+	}
+	seen.pod, err = find[corev1.Pod](ctx, reader, client.ObjectKey{Namespace: r.Namespace, Name: podName(attachment)})
+	return seen, err
+}
+
+func find[T any, P interface {
+	*T
+	client.Object
+}](ctx context.Context, reader client.Reader, key client.ObjectKey) (P, error) {
+	object := P(new(T))
+	if err := reader.Get(ctx, key, object); err != nil {
+		return nil, client.IgnoreNotFound(err)
+	}
+	return object, nil
+}
+
+// obstacle says why no engine can be started, if a person has to change something first.
+func (o observed) obstacle() string {
+	if o.pv == nil {
+		return "the VolumeAttachment names no PV that exists"
+	}
+	key, ok := csi.VolumeOf(o.pv)
+	switch {
+	case !ok:
+		return "the PV's volumeHandle must be the namespace/name of an ECVolume"
+	case slices.Contains(o.pv.Spec.AccessModes, corev1.ReadWriteMany) || slices.Contains(o.pv.Spec.AccessModes, corev1.ReadOnlyMany):
+		return "a volume is attached to one node at a time: use ReadWriteOnce or ReadWriteOncePod"
+	case !o.adopted():
+		return ""
+	case o.volume == nil:
+		return fmt.Sprintf("ECVolume %s does not exist", key)
+	case o.volume.DeletionTimestamp != nil && !controllerutil.ContainsFinalizer(o.volume, names.InUseFinalizer):
+		return fmt.Sprintf("ECVolume %s is being deleted", key)
+	}
+	return ""
+}
+
+func (o observed) adopted() bool { return controllerutil.ContainsFinalizer(o.attachment, finalizer) }
+
+// shardsAreGone says whether an engine would wait for ever. Deleting a namespace removes its pods, shards included.
+func (o observed) shardsAreGone() bool {
+	return o.namespace != nil && o.namespace.DeletionTimestamp != nil
+}
+
+// nodeIsLost says whether the kubelet cannot be counted on to start or stop a pod.
+func (o observed) nodeIsLost() bool {
+	if o.node == nil {
+		return true
+	}
+	outOfService := slices.ContainsFunc(o.node.Spec.Taints, func(t corev1.Taint) bool { return t.Key == corev1.TaintNodeOutOfService })
+	silent := slices.ContainsFunc(o.node.Status.Conditions, func(c corev1.NodeCondition) bool {
+		return c.Type == corev1.NodeReady && c.Status == corev1.ConditionUnknown
+	})
+	return outOfService || silent
+}
+
+// engineEnded says whether the pod's one engine is over, or about to be.
+func (o observed) engineEnded() bool {
+	return o.pod == nil || o.pod.DeletionTimestamp != nil ||
+		o.pod.Status.Phase == corev1.PodFailed || o.pod.Status.Phase == corev1.PodSucceeded ||
+		slices.ContainsFunc(o.pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool {
+			return c.State.Terminated != nil || c.RestartCount > 0
+		})
+}
+
+func (o observed) engineIsReady() bool {
+	return !o.engineEnded() && slices.ContainsFunc(o.pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool { return c.Ready })
+}

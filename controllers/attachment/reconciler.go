@@ -1,0 +1,130 @@
+// Package attachment reconciles this driver's VolumeAttachments. Each gets a pod on its node that runs
+// the volume's engine, with a generation above all before it, so the shards shut out every earlier one.
+package attachment
+
+import (
+	"context"
+
+	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/client-go/tools/events"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// +kubebuilder:rbac:groups=storage.k8s.io,resources=volumeattachments,verbs=get;list;watch;patch;delete
+// +kubebuilder:rbac:groups=storage.k8s.io,resources=volumeattachments/status,verbs=patch
+// +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes,verbs=get;list;watch
+// +kubebuilder:rbac:groups="",resources=persistentvolumes,verbs=get;list;watch;patch
+// +kubebuilder:rbac:groups="",resources=nodes;namespaces,verbs=get;list;watch
+// +kubebuilder:rbac:groups="",resources=pods,verbs=get;list;watch;create;patch;delete
+// +kubebuilder:rbac:groups=policy,resources=poddisruptionbudgets,verbs=get;list;watch;create;delete
+// +kubebuilder:rbac:groups=events.k8s.io,resources=events,verbs=create;patch
+
+const (
+	finalizer = "ecvolume.io/attachment"
+	nodeIndex = "spec.nodeName"
+	workers   = 4
+)
+
+// Options says where attachment pods run, and what.
+type Options struct {
+	// Namespace is the operator's own.
+	Namespace string
+	Image     string
+}
+
+type reconciler struct {
+	client.Client
+	Options
+	// live reads users' pods, which the cache does not hold.
+	live   client.Reader
+	events events.EventRecorder
+}
+
+// Setup adds the controller to a manager.
+func Setup(ctx context.Context, manager ctrl.Manager, options Options) error {
+	r := &reconciler{
+		Client: manager.GetClient(), Options: options,
+		live: manager.GetAPIReader(), events: manager.GetEventRecorder("ecvolume-attachment"),
+	}
+	err := manager.GetFieldIndexer().IndexField(ctx, &storagev1.VolumeAttachment{}, nodeIndex, func(object client.Object) []string {
+		return []string{object.(*storagev1.VolumeAttachment).Spec.NodeName}
+	})
+	if err != nil {
+		return err
+	}
+	return ctrl.NewControllerManagedBy(manager).
+		Named("attachment").
+		WithOptions(controller.Options{MaxConcurrentReconciles: workers}).
+		For(&storagev1.VolumeAttachment{}).
+		Owns(&corev1.Pod{}).
+		Owns(&policyv1.PodDisruptionBudget{}).
+		Watches(&v1alpha1.ECVolume{}, r.enqueue(func(volume client.Object) client.ListOption {
+			return client.MatchingLabels(volumeLabels(client.ObjectKeyFromObject(volume)))
+		})).
+		Watches(&corev1.Namespace{}, r.enqueue(func(namespace client.Object) client.ListOption {
+			return client.MatchingLabels{names.NamespaceLabel: namespace.GetName()}
+		})).
+		Watches(&corev1.Node{}, r.enqueue(func(node client.Object) client.ListOption {
+			return client.MatchingFields{nodeIndex: node.GetName()}
+		})).
+		Complete(r)
+}
+
+func (r *reconciler) enqueue(affected func(client.Object) client.ListOption) handler.EventHandler {
+	return handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, object client.Object) (requests []ctrl.Request) {
+		var list storagev1.VolumeAttachmentList
+		if err := r.List(ctx, &list, affected(object)); err != nil {
+			log.FromContext(ctx).Error(err, "Cannot list VolumeAttachments")
+		}
+		for i := range list.Items {
+			requests = append(requests, ctrl.Request{NamespacedName: client.ObjectKeyFromObject(&list.Items[i])})
+		}
+		return requests
+	})
+}
+
+func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
+	attachment := &storagev1.VolumeAttachment{}
+	if err := r.Get(ctx, request.NamespacedName, attachment); err != nil || attachment.Spec.Attacher != names.Driver {
+		return ctrl.Result{}, client.IgnoreNotFound(err)
+	}
+	seen, err := r.observe(ctx, attachment)
+	if err != nil {
+		return ctrl.Result{}, err
+	}
+	next := decide(seen)
+	result, err := r.act(ctx, next, seen)
+	if apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) {
+		return ctrl.Result{RequeueAfter: staleCacheDelay}, nil
+	}
+	return result, err
+}
+
+// volumeLabels tie a VolumeAttachment to its ECVolume even after the PV between them has gone.
+func volumeLabels(volume client.ObjectKey) map[string]string {
+	return map[string]string{names.NamespaceLabel: volume.Namespace, names.VolumeLabel: volume.Name}
+}
+
+// VolumeOf names the ECVolume of a VolumeAttachment that this controller has taken on.
+func VolumeOf(attachment client.Object) (volume client.ObjectKey, ok bool) {
+	labels := attachment.GetLabels()
+	volume = client.ObjectKey{Namespace: labels[names.NamespaceLabel], Name: labels[names.VolumeLabel]}
+	return volume, volume.Namespace != "" && volume.Name != ""
+}
+
+// List returns the VolumeAttachments for which an engine of the volume may be running.
+func List(ctx context.Context, reader client.Reader, volume client.ObjectKey) ([]storagev1.VolumeAttachment, error) {
+	var list storagev1.VolumeAttachmentList
+	err := reader.List(ctx, &list, client.MatchingLabels(volumeLabels(volume)))
+	return list.Items, err
+}

@@ -1,0 +1,183 @@
+// Package claim gives each ECVolume its PV and PVC, and keeps the volume from going while it is in use.
+package claim
+
+import (
+	"context"
+
+	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/tools/events"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/attachment"
+	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes,verbs=get;list;watch;patch
+// +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes/status,verbs=patch
+// +kubebuilder:rbac:groups="",resources=persistentvolumes,verbs=get;list;watch;create;delete
+// +kubebuilder:rbac:groups="",resources=persistentvolumeclaims,verbs=get;list;watch;create;patch;delete
+// +kubebuilder:rbac:groups=storage.k8s.io,resources=volumeattachments,verbs=list;watch
+// +kubebuilder:rbac:groups=events.k8s.io,resources=events,verbs=create;patch
+
+// conditionBound is true while the ECVolume's PVC is ready for a pod, and otherwise says why not.
+const conditionBound = "ClaimBound"
+
+type reconciler struct {
+	client.Client
+	events events.EventRecorder
+}
+
+// Setup adds the controller to a manager.
+func Setup(manager ctrl.Manager) error {
+	return ctrl.NewControllerManagedBy(manager).
+		Named("claim").
+		For(&v1alpha1.ECVolume{}).
+		Watches(&corev1.PersistentVolumeClaim{}, handler.EnqueueRequestsFromMapFunc(volumesOfClaim)).
+		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(volumeOfPV)).
+		Watches(&storagev1.VolumeAttachment{}, handler.EnqueueRequestsFromMapFunc(volumeOfAttachment)).
+		Complete(&reconciler{Client: manager.GetClient(), events: manager.GetEventRecorder("ecvolume-claim")})
+}
+
+// volumesOfClaim names both the ECVolume that a PVC may belong to and the one that may have been made for it.
+func volumesOfClaim(_ context.Context, object client.Object) []ctrl.Request {
+	requests := []ctrl.Request{{NamespacedName: client.ObjectKeyFromObject(object)}}
+	if pv := object.(*corev1.PersistentVolumeClaim).Spec.VolumeName; pv != "" {
+		requests = append(requests, ctrl.Request{NamespacedName: client.ObjectKey{Namespace: object.GetNamespace(), Name: pv}})
+	}
+	return requests
+}
+
+func volumeOfPV(_ context.Context, object client.Object) []ctrl.Request {
+	if key, ok := csi.VolumeOf(object.(*corev1.PersistentVolume)); ok {
+		return []ctrl.Request{{NamespacedName: key}}
+	}
+	return nil
+}
+
+func volumeOfAttachment(_ context.Context, object client.Object) []ctrl.Request {
+	if key, ok := attachment.VolumeOf(object); ok {
+		return []ctrl.Request{{NamespacedName: key}}
+	}
+	return nil
+}
+
+func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
+	volume := &v1alpha1.ECVolume{}
+	if err := r.Get(ctx, request.NamespacedName, volume); err != nil {
+		return ctrl.Result{}, client.IgnoreNotFound(err)
+	}
+	seen, err := r.observe(ctx, volume)
+	if err != nil {
+		return ctrl.Result{}, err
+	}
+	next, report := decide(seen)
+	err = r.act(ctx, next, seen)
+	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) { // a quota, say, or a class that cannot expand
+		report = notBound("Refused", "%v", err)
+	}
+	if (next == wait || err != nil) && !isStale(err) {
+		if reportErr := r.report(ctx, volume, report); err == nil {
+			err = reportErr
+		}
+	}
+	if isStale(err) {
+		return ctrl.Result{}, nil
+	}
+	return ctrl.Result{}, err
+}
+
+// isStale says whether the cache was behind. The event that it has yet to deliver brings the volume back.
+func isStale(err error) bool {
+	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || apierrors.IsNotFound(err)
+}
+
+func (r *reconciler) observe(ctx context.Context, volume *v1alpha1.ECVolume) (observed, error) {
+	seen := observed{volume: volume}
+	claimKey := client.ObjectKeyFromObject(volume)
+	attachments, err := attachment.List(ctx, r, claimKey)
+	if err != nil {
+		return seen, err
+	}
+	for i := range attachments {
+		seen.attachedTo = attachments[i].Spec.NodeName
+	}
+	pv := &corev1.PersistentVolume{}
+	if err := r.Get(ctx, client.ObjectKey{Name: pvName(volume)}, pv); client.IgnoreNotFound(err) != nil {
+		return seen, err
+	}
+	// An ECVolume's owner chooses its name and labels, so the name of a PV proves nothing.
+	if key, ok := csi.VolumeOf(pv); ok && key == claimKey {
+		seen.pv = pv
+	}
+	if csi.IsProvisioned(volume) {
+		if seen.pv == nil || pv.Spec.ClaimRef == nil {
+			return seen, nil
+		}
+		claimKey = client.ObjectKey{Namespace: pv.Spec.ClaimRef.Namespace, Name: pv.Spec.ClaimRef.Name}
+	}
+	claim := &corev1.PersistentVolumeClaim{}
+	if err := r.Get(ctx, claimKey, claim); err != nil {
+		return seen, client.IgnoreNotFound(err)
+	}
+	if claim.Spec.VolumeName == pvName(volume) {
+		seen.claim = claim
+	} else {
+		seen.nameTaken = true
+	}
+	return seen, nil
+}
+
+func (r *reconciler) act(ctx context.Context, next step, seen observed) error {
+	volume := seen.volume
+	switch next {
+	case hold, release:
+		patch := client.MergeFromWithOptions(volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
+		if next == hold {
+			controllerutil.AddFinalizer(volume, names.InUseFinalizer)
+		} else {
+			controllerutil.RemoveFinalizer(volume, names.InUseFinalizer)
+		}
+		return r.Patch(ctx, volume, patch)
+	case createPV:
+		return r.Create(ctx, newPV(volume, seen.claim))
+	case createClaim:
+		return r.Create(ctx, newClaim(volume, seen.pv))
+	case growClaim:
+		patch := client.MergeFromWithOptions(seen.claim.DeepCopy(), client.MergeFromWithOptimisticLock{})
+		seen.claim.Spec.Resources.Requests[corev1.ResourceStorage] = *volume.Status.Capacity
+		return r.Patch(ctx, seen.claim, patch)
+	case deleteClaim:
+		return r.Delete(ctx, seen.claim, client.Preconditions{UID: &seen.claim.UID})
+	case deletePV:
+		return r.Delete(ctx, seen.pv, client.Preconditions{UID: &seen.pv.UID})
+	case wait:
+	}
+	return nil
+}
+
+func (r *reconciler) report(ctx context.Context, volume *v1alpha1.ECVolume, report metav1.Condition) error {
+	if report.Type == "" {
+		return nil
+	}
+	patch := client.MergeFromWithOptions(volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
+	report.ObservedGeneration = volume.Generation
+	if !meta.SetStatusCondition(&volume.Status.Conditions, report) {
+		return nil
+	}
+	if err := r.Status().Patch(ctx, volume, patch); err != nil {
+		return err
+	}
+	if report.Status == metav1.ConditionFalse && report.Reason != reasonPending {
+		r.events.Eventf(volume, nil, corev1.EventTypeWarning, report.Reason, "Claim", "%s", report.Message)
+	}
+	return nil
+}

@@ -1,0 +1,34 @@
+package engine
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+)
+
+// Config is what may change while an engine runs. It reaches the pod as an annotation, which the
+// kubelet projects into a file, so the pod needs no access to the API.
+type Config struct {
+	// Shards holds the addresses by index; "" is a shard that has none now.
+	Shards []string `json:"shards"`
+	// Capacity is what the shards have room for. The engine grows the volume to it.
+	Capacity int64 `json:"capacity"`
+}
+
+// String is the form that the engine reads.
+func (c Config) String() string {
+	text, _ := json.Marshal(c) // strings and integers always encode
+	return string(text)
+}
+
+func readConfig(path string) (Config, error) {
+	var config Config
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return config, err
+	}
+	if err := json.Unmarshal(text, &config); err != nil {
+		return config, fmt.Errorf("read %s: %w", path, err)
+	}
+	return config, nil
+}
