@@ -1,0 +1,10 @@
+// Command kubectl-ecvolume is the kubectl plugin.
+package main
+
+import (
+	"os"
+
+	"github.com/ecvolume/ecvolume/internal/plugin"
+)
+
+func main() { os.Exit(plugin.Main()) }
