@@ -2,13 +2,17 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/mmcloughlin/avo/build"
 	"github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
 )
 
-const wordBytes = 8
+const (
+	wordBytes = 8
+	lineBytes = 64
+)
 
 // A kernel is one assembly function. simdgf's pass type says what it computes.
 type kernel struct {
@@ -19,15 +23,20 @@ type kernel struct {
 	lanes int // of the loop being emitted
 	// column is the offset into every operand. The other two walk their lists once for each chunk.
 	column, operands, tables reg.Register
+	// Prefetches go to aheadColumn of the operand that is aheadOperands further down the list.
+	ahead, aheadColumn, aheadOperands reg.Register
+	labels                            int
 }
 
 func (k *kernel) emit(name string) {
-	build.TEXT(name, build.NOSPLIT, "func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int)")
+	build.TEXT(name, build.NOSPLIT,
+		"func(operands []uintptr, tables []byte, groups []int, singles, from, to, ahead int, fold bool)")
 	build.Pragma("noescape")
 	if k.rows > 0 {
 		k.set.prepare()
 	}
-	k.column = load("from")
+	k.column, k.ahead = load("from"), load("ahead")
+	k.aheadColumn, k.aheadOperands = build.GP64(), build.GP64()
 	for _, k.lanes = range k.set.lanes() {
 		k.columnLoop()
 	}
@@ -37,37 +46,40 @@ func (k *kernel) emit(name string) {
 
 func load(param string) reg.Register { return build.Load(build.Param(param), build.GP64()) }
 
-// loop emits body, and before each round a test that jumps to its label to leave.
-func (k *kernel) loop(name string, test func(done operand.LabelRef), body func()) {
-	start := fmt.Sprintf("%s%d", name, k.lanes)
-	build.Label(start)
-	test(operand.LabelRef(start + "done"))
+func (k *kernel) newLabel(purpose string) operand.LabelRef {
+	k.labels++
+	return operand.LabelRef(fmt.Sprintf("%s%d", purpose, k.labels))
+}
+
+// unless emits body behind a conditional jump over it.
+func (k *kernel) unless(jump func(operand.Op), body func()) {
+	skip := k.newLabel("skip")
+	jump(skip)
 	body()
-	build.JMP(operand.LabelRef(start))
-	build.Label(start + "done")
+	build.Label(string(skip))
 }
 
 // countDown emits a loop that takes step from count for as long as that leaves it at 0 or more.
-func (k *kernel) countDown(name string, count reg.Register, step int, body func()) {
-	start := fmt.Sprintf("%s%d", name, k.lanes)
-	build.SUBQ(operand.Imm(uint64(step)), count)
-	build.JL(operand.LabelRef(start + "done"))
-	build.Label(start)
-	body()
-	build.SUBQ(operand.Imm(uint64(step)), count)
-	build.JGE(operand.LabelRef(start))
-	build.Label(start + "done")
+func (k *kernel) countDown(purpose string, count reg.Register, step int, body func()) {
+	build.SUBQ(operand.U8(step), count)
+	k.unless(build.JL, func() {
+		again := k.newLabel(purpose)
+		build.Label(string(again))
+		body()
+		build.SUBQ(operand.U8(step), count)
+		build.JGE(again)
+	})
 }
 
 func (k *kernel) columnLoop() {
-	end := build.GP64()
-	k.loop("columns", func(done operand.LabelRef) {
-		build.LEAQ(operand.Mem{Base: k.column, Disp: k.lanes * k.vectorBytes()}, end)
-		build.CMPQ(end, load("to"))
-		build.JG(done)
-	}, func() {
-		k.operands = load("operands")
+	again, end := k.newLabel("columns"), build.GP64()
+	build.Label(string(again))
+	build.LEAQ(operand.Mem{Base: k.column, Disp: k.lanes * k.vectorBytes()}, end)
+	build.CMPQ(end, load("to"))
+	k.unless(build.JG, func() {
+		k.operands = build.Load(build.Param("operands").Base(), build.GP64())
 		k.tables = build.Load(build.Param("tables").Base(), build.GP64())
+		k.whenPrefetching(k.aimPrefetches)
 		var rows []chunk
 		for range k.rows {
 			rows = append(rows, k.zeros())
@@ -82,13 +94,43 @@ func (k *kernel) columnLoop() {
 		}
 		k.store(rows, sum)
 		build.MOVQ(end, k.column)
+		build.JMP(again)
 	})
+}
+
+// whenPrefetching emits body, in the widest loop only, to run if the caller wants prefetches.
+func (k *kernel) whenPrefetching(body func()) {
+	if k.lanes == k.set.lanes()[0] {
+		build.TESTQ(k.ahead, k.ahead)
+		k.unless(build.JZ, body)
+	}
+}
+
+// aimPrefetches looks ahead in this pass's operands or, near their end, into the next pass's.
+func (k *kernel) aimPrefetches() {
+	to := load("to")
+	build.LEAQ(operand.Mem{Base: k.column, Index: k.ahead, Scale: 1}, k.aheadColumn)
+	build.XORQ(k.aheadOperands, k.aheadOperands)
+	build.CMPQ(k.aheadColumn, to)
+	k.unless(build.JL, func() {
+		build.SUBQ(to, k.aheadColumn)
+		build.ADDQ(load("from"), k.aheadColumn)
+		build.Load(build.Param("operands").Len(), k.aheadOperands)
+	})
+}
+
+func (k *kernel) prefetch() {
+	base := build.GP64()
+	build.MOVQ(operand.Mem{Base: k.operands, Index: k.aheadOperands, Scale: wordBytes}, base)
+	for line := 0; line < k.lanes*k.vectorBytes(); line += lineBytes {
+		build.PREFETCHT0(operand.Mem{Base: base, Index: k.aheadColumn, Scale: 1, Disp: line})
+	}
 }
 
 func (k *kernel) singles(rows []chunk, sum chunk) {
 	count := load("singles")
 	for atOnce := k.set.termsAtOnce(); atOnce > 0; atOnce-- {
-		k.countDown(fmt.Sprintf("singles%dx", atOnce), count, atOnce, func() {
+		k.countDown("singles", count, atOnce, func() {
 			var terms []chunk
 			for range atOnce {
 				terms = append(terms, k.loadOperand())
@@ -133,16 +175,13 @@ func (k *kernel) store(rows []chunk, sum chunk) {
 		outputs = append(outputs, sum)
 	}
 	if k.sum && k.rows > 0 {
-		folded := fmt.Sprintf("folded%d", k.lanes)
 		fold := build.Load(build.Param("fold"), build.GP8())
 		build.TESTB(fold, fold)
-		build.JZ(operand.LabelRef(folded))
-		for len(rows) > 0 {
-			atOnce := min(len(rows), k.set.termsAtOnce())
-			k.set.add(sum, rows[:atOnce])
-			rows = rows[atOnce:]
-		}
-		build.Label(folded)
+		k.unless(build.JZ, func() {
+			for some := range slices.Chunk(rows, k.set.termsAtOnce()) {
+				k.set.add(sum, some)
+			}
+		})
 	}
 	for _, output := range outputs {
 		for lane, address := range k.nextOperand() {
@@ -164,6 +203,7 @@ func (k *kernel) zeros() chunk {
 
 // nextOperand returns the addresses of the next operand's chunk.
 func (k *kernel) nextOperand() []operand.Mem {
+	k.whenPrefetching(k.prefetch)
 	base := build.GP64()
 	build.MOVQ(operand.Mem{Base: k.operands}, base)
 	build.ADDQ(operand.Imm(wordBytes), k.operands)

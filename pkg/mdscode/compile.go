@@ -35,71 +35,105 @@ type weighted struct {
 	factor byte
 }
 
-// blockSteps solves one diagonal block. A lone layer takes one step. Coupled layers first sum what is
-// known in each equation into scratch, so that the dense inverse meets few inputs.
-func blockSteps(block []stage, locate locator, scratch int) ([]simdgf.Step, error) {
-	var unknowns []simdgf.Region
-	for _, st := range block {
-		for _, symbol := range st.unknowns {
-			unknowns = append(unknowns, locate(symbol))
-		}
-	}
+// blockSteps solves one diagonal block. A lone layer takes one step. Coupled layers are each solved
+// into scratch as if the others' unknowns were zero, and a last step corrects for those. Layers share
+// few unknowns, so that step is sparse.
+func blockSteps(b diagonalBlock, locate locator, scratch int) ([]simdgf.Step, error) {
+	unknowns := locateAll(b.unknowns, locate)
 	var steps []simdgf.Step
-	var remaining []relation
-	for _, st := range block {
-		var sums []simdgf.Region
-		var known []relation
-		for _, e := range st.equations {
-			sum := weighted{simdgf.Region{Space: simdgf.Scratch, Index: scratch}, 1}
-			scratch++
-			settled, open := relation{sum}, relation{sum}
+	var corrections []relation
+	for _, equations := range b.layers {
+		var relations []relation
+		for _, e := range equations {
+			var rel relation
 			for _, term := range e.terms {
-				if w := (weighted{locate(term.Symbol), term.Factor}); slices.Contains(unknowns, w.region) {
-					open = append(open, w)
-				} else {
-					settled = append(settled, w)
-				}
+				rel = append(rel, weighted{locate(term.Symbol), term.Factor})
 			}
-			if len(block) == 1 {
-				open = slices.Concat(settled[1:], open[1:])
-			}
-			sums, known, remaining = append(sums, sum.region), append(known, settled), append(remaining, open)
+			relations = append(relations, rel)
 		}
-		if len(block) > 1 {
-			step, err := solveFor(sums, known)
-			if err != nil {
-				return nil, err
-			}
-			steps = append(steps, step)
+		own := slices.DeleteFunc(slices.Clone(b.unknowns), func(s construction.Symbol) bool {
+			return s.Layer != equations[0].layer
+		})
+		step, err := solve(relations, append(locateAll(own, locate), unknowns...))
+		if err != nil || len(b.layers) == 1 {
+			return []simdgf.Step{step}, err
 		}
+		corrections = append(corrections, postpone(&step, unknowns, scratch+len(corrections))...)
+		steps = append(steps, step)
 	}
-	step, err := solveFor(unknowns, remaining)
-	return append(steps, step), err
+	last, err := solve(corrections, unknowns)
+	return append(steps, last), err
 }
 
-// solveFor returns the step that computes out from the other regions of as many relations.
-func solveFor(out []simdgf.Region, relations []relation) (simdgf.Step, error) {
-	step := simdgf.Step{Out: out}
-	columns := map[simdgf.Region]int{}
-	for i, region := range out {
-		columns[region] = i
+func locateAll(symbols []construction.Symbol, locate locator) []simdgf.Region {
+	regions := make([]simdgf.Region, len(symbols))
+	for i, symbol := range symbols {
+		regions[i] = locate(symbol)
 	}
+	return regions
+}
+
+// postpone drops the unknowns from a step's inputs and sends its results to scratch. It returns how
+// the true outputs relate to those results.
+func postpone(step *simdgf.Step, unknowns []simdgf.Region, scratch int) []relation {
+	// solve puts the unknowns first.
+	open := 0
+	for open < len(step.In) && slices.Contains(unknowns, step.In[open]) {
+		open++
+	}
+	var relations []relation
+	for i, row := range step.Matrix {
+		partial := simdgf.Region{Space: simdgf.Scratch, Index: scratch + i}
+		rel := relation{{step.Out[i], 1}, {partial, 1}}
+		for j, factor := range row[:open] {
+			rel = append(rel, weighted{step.In[j], factor})
+		}
+		relations = append(relations, rel)
+		step.Out[i], step.Matrix[i] = partial, row[open:]
+	}
+	step.In = step.In[open:]
+	return relations
+}
+
+// solve returns a step that computes one unknown for each relation, the earliest that it can, from
+// the other unknowns and then the rest of the relations' regions.
+func solve(relations []relation, unknowns []simdgf.Region) (simdgf.Step, error) {
+	var regions []simdgf.Region
+	columns := map[simdgf.Region]int{}
+	include := func(region simdgf.Region) {
+		if _, ok := columns[region]; !ok {
+			columns[region] = len(regions)
+			regions = append(regions, region)
+		}
+	}
+	for _, region := range unknowns {
+		include(region)
+	}
+	candidates := len(regions)
 	for _, rel := range relations {
 		for _, w := range rel {
-			if _, ok := columns[w.region]; !ok {
-				columns[w.region] = len(out) + len(step.In)
-				step.In = append(step.In, w.region)
-			}
+			include(w.region)
 		}
 	}
 	rows := make([][]byte, len(relations))
 	for i, rel := range relations {
-		rows[i] = make([]byte, len(columns))
+		rows[i] = make([]byte, len(regions))
 		for _, w := range rel {
 			rows[i][columns[w.region]] = w.factor
 		}
 	}
-	var err error
-	step.Matrix, err = solve(rows)
+
+	pivots, err := reduce(rows, candidates)
+	step := simdgf.Step{Matrix: make([][]byte, len(rows))}
+	for column, region := range regions {
+		if _, solved := slices.BinarySearch(pivots, column); solved {
+			step.Out = append(step.Out, region)
+			continue
+		}
+		step.In = append(step.In, region)
+		for i, row := range rows {
+			step.Matrix[i] = append(step.Matrix[i], row[column])
+		}
+	}
 	return step, err
 }

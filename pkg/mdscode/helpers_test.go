@@ -2,18 +2,11 @@ package mdscode
 
 import (
 	"bytes"
-	"fmt"
 	"math/rand/v2"
 	"testing"
-
-	"github.com/ecvolume/ecvolume/pkg/mdscode/internal/construction"
 )
 
-type shape = construction.Shape
-
-func name(s shape) string { return fmt.Sprintf("%d,%d,%d", s.N, s.K, s.T) }
-
-func mustNew(t testing.TB, n, k, tt int) *Code {
+func mustNew(t *testing.T, n, k, tt int) *Code {
 	t.Helper()
 	c, err := New(n, k, tt)
 	if err != nil {
@@ -22,7 +15,7 @@ func mustNew(t testing.TB, n, k, tt int) *Code {
 	return c
 }
 
-func mustPlan(t testing.TB, c *Code, lost ...int) *RepairPlan {
+func mustPlan(t *testing.T, c *Code, lost ...int) *RepairPlan {
 	t.Helper()
 	plan, err := c.PlanRepair(lost...)
 	if err != nil {
@@ -31,15 +24,20 @@ func mustPlan(t testing.TB, c *Code, lost ...int) *RepairPlan {
 	return plan
 }
 
-// encodedStripe returns a random stripe with sub-symbols of size bytes.
-func encodedStripe(t testing.TB, c *Code, size int) [][]byte {
-	t.Helper()
+// randomBlocks returns n blocks with sub-symbols of size bytes, the same each time.
+func randomBlocks(c *Code, size int) [][]byte {
 	random := rand.NewChaCha8([32]byte{})
 	blocks := make([][]byte, c.n)
 	for i := range blocks {
 		blocks[i] = make([]byte, size*c.SubPacketization())
 		_, _ = random.Read(blocks[i])
 	}
+	return blocks
+}
+
+func encodedStripe(t *testing.T, c *Code, size int) [][]byte {
+	t.Helper()
+	blocks := randomBlocks(c, size)
 	if err := c.Encode(blocks); err != nil {
 		t.Fatal(err)
 	}
@@ -74,8 +72,7 @@ func transfer(plan *RepairPlan, stripe [][]byte) [][]byte {
 	return sent
 }
 
-// checkRepair runs a planned repair and returns how many sub-symbols it read.
-func checkRepair(t *testing.T, c *Code, stripe [][]byte, lost []int) int {
+func checkRepair(t *testing.T, c *Code, stripe [][]byte, lost []int) {
 	t.Helper()
 	plan := mustPlan(t, c, lost...)
 	sent := transfer(plan, stripe)
@@ -94,12 +91,15 @@ func checkRepair(t *testing.T, c *Code, stripe [][]byte, lost []int) int {
 			t.Fatalf("Repair of %v: block %d is wrong", lost, block)
 		}
 	}
-	reads := 0
-	for helper := range stripe {
-		reads += len(plan.Reads(helper))
-	}
-	if reads > c.k*c.SubPacketization() {
+	if reads := totalReads(plan); reads > c.k*c.SubPacketization() {
 		t.Fatalf("the plan for %v reads %d sub-symbols, more than k blocks", lost, reads)
 	}
-	return reads
+}
+
+func totalReads(plan *RepairPlan) int {
+	total := 0
+	for helper := range plan.reads {
+		total += len(plan.Reads(helper))
+	}
+	return total
 }

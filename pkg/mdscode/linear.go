@@ -37,26 +37,30 @@ func (b *basis) add(row []byte) bool {
 	return false
 }
 
-// solve turns the rows of [A | B], where A is square, into those of A⁻¹B. It destroys its argument.
-func solve(rows [][]byte) ([][]byte, error) {
-	for i := range rows {
-		pivot := slices.IndexFunc(rows[i:], func(row []byte) bool { return row[i] != 0 })
-		if pivot < 0 {
-			return nil, errSingular
+// reduce brings the rows to reduced echelon form and returns each one's pivot, the leftmost that the
+// first columns offer.
+func reduce(rows [][]byte, columns int) ([]int, error) {
+	var pivots []int
+	for column := 0; column < columns && len(pivots) < len(rows); column++ {
+		i := len(pivots)
+		below := slices.IndexFunc(rows[i:], func(row []byte) bool { return row[column] != 0 })
+		if below < 0 {
+			continue
 		}
-		rows[i], rows[i+pivot] = rows[i+pivot], rows[i]
-		inverse := simdgf.Inverse(rows[i][i])
+		rows[i], rows[i+below] = rows[i+below], rows[i]
+		inverse := simdgf.Inverse(rows[i][column])
 		for j, b := range rows[i] {
 			rows[i][j] = simdgf.Mul(b, inverse)
 		}
 		for j, row := range rows {
 			if j != i {
-				simdgf.MulAdd(row[i:], rows[i][i:], row[i])
+				simdgf.MulAdd(row[column:], rows[i][column:], row[column])
 			}
 		}
+		pivots = append(pivots, column)
 	}
-	for i, row := range rows {
-		rows[i] = row[len(rows):]
+	if len(pivots) < len(rows) {
+		return nil, errSingular
 	}
-	return rows, nil
+	return pivots, nil
 }

@@ -6,47 +6,48 @@ import (
 	"github.com/ecvolume/ecvolume/pkg/mdscode/internal/construction"
 )
 
-// A stage is some equations of one layer, and as many unknowns that they are in charge of.
-type stage struct {
-	equations []equation
-	unknowns  []construction.Symbol
+// A diagonalBlock is equations that must be solved together, and as many unknowns.
+type diagonalBlock struct {
+	layers   [][]equation
+	unknowns []construction.Symbol
 }
 
-// order puts the system in block triangular form. Each block is the stages that must be solved
-// together, and needs no unknown of a later block.
-func (s *system) order() ([][]stage, error) {
+// order puts the system in block triangular form: no block needs an unknown of a later one. The
+// equations of a layer stay together, since they read the same sub-symbols.
+func (s *system) order() ([]diagonalBlock, error) {
 	owners, err := s.match()
 	if err != nil {
 		return nil, err
 	}
-	stages := make([]stage, s.code.Layers)
+	equations := make([][]equation, s.code.Layers)
+	owned := make([][]construction.Symbol, s.code.Layers)
 	needs := make([][]int, s.code.Layers)
 	for i, e := range s.equations {
-		own := &stages[e.layer]
-		own.equations = append(own.equations, e)
+		equations[e.layer] = append(equations[e.layer], e)
 		for _, term := range e.terms {
 			if !s.lost.has(term.Block) {
 				continue
 			}
 			if owner := owners[s.unknown(term.Symbol)]; owner == i {
-				own.unknowns = append(own.unknowns, term.Symbol)
+				owned[e.layer] = append(owned[e.layer], term.Symbol)
 			} else {
 				needs[e.layer] = append(needs[e.layer], s.equations[owner].layer)
 			}
 		}
 	}
 
-	var blocks [][]stage
+	var blocks []diagonalBlock
 	for _, layers := range stronglyConnected(needs) {
-		var block []stage
+		if len(equations[layers[0]]) == 0 {
+			continue // a layer that the system does not use
+		}
+		var b diagonalBlock
 		for _, layer := range layers {
-			if len(stages[layer].equations) > 0 {
-				block = append(block, stages[layer])
-			}
+			b.layers = append(b.layers, equations[layer])
+			b.unknowns = append(b.unknowns, owned[layer]...)
 		}
-		if block != nil {
-			blocks = append(blocks, block)
-		}
+		slices.SortFunc(b.unknowns, func(x, y construction.Symbol) int { return s.unknown(x) - s.unknown(y) })
+		blocks = append(blocks, b)
 	}
 	return blocks, nil
 }

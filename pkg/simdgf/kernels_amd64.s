@@ -4,43 +4,76 @@
 
 #include "textflag.h"
 
-// func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z4
-	VMOVDQU64      64(DI), Z5
-	VMOVDQU64      128(DI), Z6
-	VMOVDQU64      192(DI), Z7
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z8
-	VMOVDQU64      64(DI), Z9
-	VMOVDQU64      128(DI), Z10
-	VMOVDQU64      192(DI), Z11
-	VPBROADCASTQ   (BX), Z12
-	VPBROADCASTQ   8(BX), Z13
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z4
+	VMOVDQU64  64(R10), Z5
+	VMOVDQU64  128(R10), Z6
+	VMOVDQU64  192(R10), Z7
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z8
+	VMOVDQU64      64(R10), Z9
+	VMOVDQU64      128(R10), Z10
+	VMOVDQU64      192(R10), Z11
+	VPBROADCASTQ   (R8), Z12
+	VPBROADCASTQ   8(R8), Z13
 	VGF2P8AFFINEQB $0x00, Z12, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z13, Z8, Z8
 	VPTERNLOGQ     $0x96, Z4, Z8, Z0
@@ -53,24 +86,33 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z12, Z7, Z4
 	VGF2P8AFFINEQB $0x00, Z13, Z11, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z4
-	VMOVDQU64      64(DI), Z5
-	VMOVDQU64      128(DI), Z6
-	VMOVDQU64      192(DI), Z7
-	VPBROADCASTQ   (BX), Z8
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z4
+	VMOVDQU64      64(R10), Z5
+	VMOVDQU64      128(R10), Z6
+	VMOVDQU64      192(R10), Z7
+	VPBROADCASTQ   (R8), Z8
 	VGF2P8AFFINEQB $0x00, Z8, Z4, Z4
 	VPXORQ         Z4, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z8, Z5, Z4
@@ -79,43 +121,61 @@ singles1x4:
 	VPXORQ         Z4, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z8, Z7, Z4
 	VPXORQ         Z4, Z3, Z3
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z4
-	VMOVDQU64 64(R9), Z5
-	VMOVDQU64 128(R9), Z6
-	VMOVDQU64 192(R9), Z7
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z4, Z4
-	VPXORQ 64(R9), Z5, Z5
-	VPXORQ 128(R9), Z6, Z6
-	VPXORQ 192(R9), Z7, Z7
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z4
+	VMOVDQU64 64(R12), Z5
+	VMOVDQU64 128(R12), Z6
+	VMOVDQU64 192(R12), Z7
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z8
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z4, Z4
+	VPXORQ 64(R12), Z5, Z5
+	VPXORQ 128(R12), Z6, Z6
+	VPXORQ 192(R12), Z7, Z7
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z8
 	VGF2P8AFFINEQB $0x00, Z8, Z4, Z4
 	VPXORQ         Z4, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z8, Z5, Z4
@@ -124,35 +184,44 @@ members4done:
 	VPXORQ         Z4, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z8, Z7, Z4
 	VPXORQ         Z4, Z3, Z3
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip12:
+	TESTQ      CX, CX
+	JZ         skip18
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip18:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z0, (R8)
+	VMOVDQU64 Z1, 64(R8)
+	VMOVDQU64 Z2, 128(R8)
+	VMOVDQU64 Z3, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns19:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip20
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z14, Z14, Z14
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip21
 
-singles2x1:
+singles22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -168,14 +237,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles22
 
-singles2x1done:
+skip21:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip23
 
-singles1x1:
+singles24:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -185,15 +254,15 @@ singles1x1:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles24
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip23:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip25
 
-groups1:
+groups26:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -202,123 +271,174 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip27
 
-members1:
+members28:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members28
 
-members1done:
+skip27:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups26
 
-groups1done:
+skip25:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z14, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns19
 
-columns1done:
+skip20:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F
-TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, MMX+
+TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R8
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R8
+	JL    skip4
+	SUBQ  R8, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+56(FP), BX
-	SUBQ   $0x02, BX
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     skip5
 
-singles2x4:
-	MOVQ       (DX), SI
-	ADDQ       $0x08, DX
-	ADDQ       AX, SI
-	VMOVDQU64  (SI), Z4
-	VMOVDQU64  64(SI), Z5
-	VMOVDQU64  128(SI), Z6
-	VMOVDQU64  192(SI), Z7
-	MOVQ       (DX), SI
-	ADDQ       $0x08, DX
-	ADDQ       AX, SI
-	VMOVDQU64  (SI), Z8
-	VMOVDQU64  64(SI), Z9
-	VMOVDQU64  128(SI), Z10
-	VMOVDQU64  192(SI), Z11
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R9
+	PREFETCHT0 (R9)(DX*1)
+	PREFETCHT0 64(R9)(DX*1)
+	PREFETCHT0 128(R9)(DX*1)
+	PREFETCHT0 192(R9)(DX*1)
+
+skip7:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	ADDQ       AX, R9
+	VMOVDQU64  (R9), Z4
+	VMOVDQU64  64(R9), Z5
+	VMOVDQU64  128(R9), Z6
+	VMOVDQU64  192(R9), Z7
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R9
+	PREFETCHT0 (R9)(DX*1)
+	PREFETCHT0 64(R9)(DX*1)
+	PREFETCHT0 128(R9)(DX*1)
+	PREFETCHT0 192(R9)(DX*1)
+
+skip8:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	ADDQ       AX, R9
+	VMOVDQU64  (R9), Z8
+	VMOVDQU64  64(R9), Z9
+	VMOVDQU64  128(R9), Z10
+	VMOVDQU64  192(R9), Z11
 	VPTERNLOGQ $0x96, Z4, Z8, Z0
 	VPTERNLOGQ $0x96, Z5, Z9, Z1
 	VPTERNLOGQ $0x96, Z6, Z10, Z2
 	VPTERNLOGQ $0x96, Z7, Z11, Z3
-	SUBQ       $0x02, BX
-	JGE        singles2x4
+	SUBQ       $0x02, R8
+	JGE        singles6
 
-singles2x4done:
-	ADDQ $0x02, BX
-	SUBQ $0x01, BX
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   skip9
 
-singles1x4:
-	MOVQ      (DX), SI
-	ADDQ      $0x08, DX
-	ADDQ      AX, SI
-	VMOVDQU64 (SI), Z4
-	VMOVDQU64 64(SI), Z5
-	VMOVDQU64 128(SI), Z6
-	VMOVDQU64 192(SI), Z7
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R9
+	PREFETCHT0 (R9)(DX*1)
+	PREFETCHT0 64(R9)(DX*1)
+	PREFETCHT0 128(R9)(DX*1)
+	PREFETCHT0 192(R9)(DX*1)
+
+skip11:
+	MOVQ      (DI), R9
+	ADDQ      $0x08, DI
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z4
+	VMOVDQU64 64(R9), Z5
+	VMOVDQU64 128(R9), Z6
+	VMOVDQU64 192(R9), Z7
 	VPXORQ    Z4, Z0, Z0
 	VPXORQ    Z5, Z1, Z1
 	VPXORQ    Z6, Z2, Z2
 	VPXORQ    Z7, Z3, Z3
-	SUBQ      $0x01, BX
-	JGE       singles1x4
+	SUBQ      $0x01, R8
+	JGE       singles10
 
-singles1x4done:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip9:
+	TESTQ      CX, CX
+	JZ         skip12
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip12:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z0, (R8)
+	VMOVDQU64 Z1, 64(R8)
+	VMOVDQU64 Z2, 128(R8)
+	VMOVDQU64 Z3, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns13:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip14
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z12, Z12, Z12
-	MOVQ   singles+56(FP), BX
+	MOVQ   singles+72(FP), BX
 	SUBQ   $0x02, BX
-	JL     singles2x1done
+	JL     skip15
 
-singles2x1:
+singles16:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -329,46 +449,61 @@ singles2x1:
 	VMOVDQU64  (SI), Z1
 	VPTERNLOGQ $0x96, Z0, Z1, Z12
 	SUBQ       $0x02, BX
-	JGE        singles2x1
+	JGE        singles16
 
-singles2x1done:
+skip15:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   singles1x1done
+	JL   skip17
 
-singles1x1:
+singles18:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
 	VMOVDQU64 (SI), Z0
 	VPXORQ    Z0, Z12, Z12
 	SUBQ      $0x01, BX
-	JGE       singles1x1
+	JGE       singles18
 
-singles1x1done:
+skip17:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z12, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns13
 
-columns1done:
+skip14:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -377,27 +512,45 @@ columns4:
 	VPXORQ Z5, Z5, Z5
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z8
-	VMOVDQU64      64(DI), Z9
-	VMOVDQU64      128(DI), Z10
-	VMOVDQU64      192(DI), Z11
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
-	VPBROADCASTQ   (BX), Z16
-	VPBROADCASTQ   16(BX), Z17
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z8
+	VMOVDQU64  64(R10), Z9
+	VMOVDQU64  128(R10), Z10
+	VMOVDQU64  192(R10), Z11
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z12
+	VMOVDQU64      64(R10), Z13
+	VMOVDQU64      128(R10), Z14
+	VMOVDQU64      192(R10), Z15
+	VPBROADCASTQ   (R8), Z16
+	VPBROADCASTQ   16(R8), Z17
 	VGF2P8AFFINEQB $0x00, Z16, Z8, Z18
 	VGF2P8AFFINEQB $0x00, Z17, Z12, Z19
 	VPTERNLOGQ     $0x96, Z18, Z19, Z0
@@ -410,8 +563,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z16, Z11, Z16
 	VGF2P8AFFINEQB $0x00, Z17, Z15, Z17
 	VPTERNLOGQ     $0x96, Z16, Z17, Z3
-	VPBROADCASTQ   8(BX), Z16
-	VPBROADCASTQ   24(BX), Z17
+	VPBROADCASTQ   8(R8), Z16
+	VPBROADCASTQ   24(R8), Z17
 	VGF2P8AFFINEQB $0x00, Z16, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z17, Z12, Z12
 	VPTERNLOGQ     $0x96, Z8, Z12, Z4
@@ -424,24 +577,33 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z16, Z11, Z8
 	VGF2P8AFFINEQB $0x00, Z17, Z15, Z9
 	VPTERNLOGQ     $0x96, Z8, Z9, Z7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z8
-	VMOVDQU64      64(DI), Z9
-	VMOVDQU64      128(DI), Z10
-	VMOVDQU64      192(DI), Z11
-	VPBROADCASTQ   (BX), Z12
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z8
+	VMOVDQU64      64(R10), Z9
+	VMOVDQU64      128(R10), Z10
+	VMOVDQU64      192(R10), Z11
+	VPBROADCASTQ   (R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z13
 	VPXORQ         Z13, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z13
@@ -450,7 +612,7 @@ singles1x4:
 	VPXORQ         Z13, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z12
 	VPXORQ         Z12, Z3, Z3
-	VPBROADCASTQ   8(BX), Z12
+	VPBROADCASTQ   8(R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
 	VPXORQ         Z8, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
@@ -459,43 +621,61 @@ singles1x4:
 	VPXORQ         Z8, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
 	VPXORQ         Z8, Z7, Z7
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z8
-	VMOVDQU64 64(R9), Z9
-	VMOVDQU64 128(R9), Z10
-	VMOVDQU64 192(R9), Z11
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z8, Z8
-	VPXORQ 64(R9), Z9, Z9
-	VPXORQ 128(R9), Z10, Z10
-	VPXORQ 192(R9), Z11, Z11
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z8
+	VMOVDQU64 64(R12), Z9
+	VMOVDQU64 128(R12), Z10
+	VMOVDQU64 192(R12), Z11
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z12
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z8, Z8
+	VPXORQ 64(R12), Z9, Z9
+	VPXORQ 128(R12), Z10, Z10
+	VPXORQ 192(R12), Z11, Z11
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z13
 	VPXORQ         Z13, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z13
@@ -504,7 +684,7 @@ members4done:
 	VPXORQ         Z13, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z12
 	VPXORQ         Z12, Z3, Z3
-	VPBROADCASTQ   8(BX), Z12
+	VPBROADCASTQ   8(R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
 	VPXORQ         Z8, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
@@ -513,43 +693,61 @@ members4done:
 	VPXORQ         Z8, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
 	VPXORQ         Z8, Z7, Z7
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip12:
+	TESTQ      CX, CX
+	JZ         skip18
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip18:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip19:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z4, (R8)
+	VMOVDQU64 Z5, 64(R8)
+	VMOVDQU64 Z6, 128(R8)
+	VMOVDQU64 Z7, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns20:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip21
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z20, Z20, Z20
 	VPXORQ Z21, Z21, Z21
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip22
 
-singles2x1:
+singles23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -570,14 +768,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z21
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles23
 
-singles2x1done:
+skip22:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip24
 
-singles1x1:
+singles25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -590,15 +788,15 @@ singles1x1:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles25
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip24:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip26
 
-groups1:
+groups27:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -607,17 +805,17 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip28
 
-members1:
+members29:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members29
 
-members1done:
+skip28:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z20, Z20
@@ -626,9 +824,9 @@ members1done:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups27
 
-groups1done:
+skip26:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -638,24 +836,39 @@ groups1done:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns20
 
-columns1done:
+skip21:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -664,31 +877,49 @@ columns4:
 	VPXORQ Z5, Z5, Z5
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z8
-	VMOVDQU64      64(DI), Z9
-	VMOVDQU64      128(DI), Z10
-	VMOVDQU64      192(DI), Z11
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z8
+	VMOVDQU64  64(R10), Z9
+	VMOVDQU64  128(R10), Z10
+	VMOVDQU64  192(R10), Z11
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z12
+	VMOVDQU64      64(R10), Z13
+	VMOVDQU64      128(R10), Z14
+	VMOVDQU64      192(R10), Z15
 	VPTERNLOGQ     $0x96, Z8, Z12, Z4
 	VPTERNLOGQ     $0x96, Z9, Z13, Z5
 	VPTERNLOGQ     $0x96, Z10, Z14, Z6
 	VPTERNLOGQ     $0x96, Z11, Z15, Z7
-	VPBROADCASTQ   (BX), Z16
-	VPBROADCASTQ   8(BX), Z17
+	VPBROADCASTQ   (R8), Z16
+	VPBROADCASTQ   8(R8), Z17
 	VGF2P8AFFINEQB $0x00, Z16, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z17, Z12, Z12
 	VPTERNLOGQ     $0x96, Z8, Z12, Z0
@@ -701,28 +932,37 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z16, Z11, Z8
 	VGF2P8AFFINEQB $0x00, Z17, Z15, Z9
 	VPTERNLOGQ     $0x96, Z8, Z9, Z3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z8
-	VMOVDQU64      64(DI), Z9
-	VMOVDQU64      128(DI), Z10
-	VMOVDQU64      192(DI), Z11
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z8
+	VMOVDQU64      64(R10), Z9
+	VMOVDQU64      128(R10), Z10
+	VMOVDQU64      192(R10), Z11
 	VPXORQ         Z8, Z4, Z4
 	VPXORQ         Z9, Z5, Z5
 	VPXORQ         Z10, Z6, Z6
 	VPXORQ         Z11, Z7, Z7
-	VPBROADCASTQ   (BX), Z12
+	VPBROADCASTQ   (R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
 	VPXORQ         Z8, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
@@ -731,43 +971,61 @@ singles1x4:
 	VPXORQ         Z8, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
 	VPXORQ         Z8, Z3, Z3
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z8
-	VMOVDQU64 64(R9), Z9
-	VMOVDQU64 128(R9), Z10
-	VMOVDQU64 192(R9), Z11
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z8, Z8
-	VPXORQ 64(R9), Z9, Z9
-	VPXORQ 128(R9), Z10, Z10
-	VPXORQ 192(R9), Z11, Z11
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z8
+	VMOVDQU64 64(R12), Z9
+	VMOVDQU64 128(R12), Z10
+	VMOVDQU64 192(R12), Z11
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z12
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z8, Z8
+	VPXORQ 64(R12), Z9, Z9
+	VPXORQ 128(R12), Z10, Z10
+	VPXORQ 192(R12), Z11, Z11
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
 	VPXORQ         Z8, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
@@ -776,52 +1034,70 @@ members4done:
 	VPXORQ         Z8, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
 	VPXORQ         Z8, Z3, Z3
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVB   fold+64(FP), BL
-	TESTB  BL, BL
-	JZ     folded4
+skip12:
+	MOVB   fold+104(FP), R8
+	TESTB  R8, R8
+	JZ     skip18
 	VPXORQ Z0, Z4, Z4
 	VPXORQ Z1, Z5, Z5
 	VPXORQ Z2, Z6, Z6
 	VPXORQ Z3, Z7, Z7
 
-folded4:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip18:
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip19:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip20
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip20:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z4, (R8)
+	VMOVDQU64 Z5, 64(R8)
+	VMOVDQU64 Z6, 128(R8)
+	VMOVDQU64 Z7, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns21:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip22
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z18, Z18, Z18
 	VPXORQ Z19, Z19, Z19
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip23
 
-singles2x1:
+singles24:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -838,14 +1114,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z18
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles24
 
-singles2x1done:
+skip23:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip25
 
-singles1x1:
+singles26:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -856,15 +1132,15 @@ singles1x1:
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles26
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip25:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip27
 
-groups1:
+groups28:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -873,31 +1149,31 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip29
 
-members1:
+members30:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members30
 
-members1done:
+skip29:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups28
 
-groups1done:
-	MOVB   fold+64(FP), BL
+skip27:
+	MOVB   fold+104(FP), BL
 	TESTB  BL, BL
-	JZ     folded1
+	JZ     skip31
 	VPXORQ Z18, Z19, Z19
 
-folded1:
+skip31:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -907,24 +1183,39 @@ folded1:
 	ADDQ      AX, BX
 	VMOVDQU64 Z19, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns21
 
-columns1done:
+skip22:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -937,27 +1228,45 @@ columns4:
 	VPXORQ Z9, Z9, Z9
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
-	VPBROADCASTQ   (BX), Z20
-	VPBROADCASTQ   24(BX), Z21
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z12
+	VMOVDQU64  64(R10), Z13
+	VMOVDQU64  128(R10), Z14
+	VMOVDQU64  192(R10), Z15
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z16
+	VMOVDQU64      64(R10), Z17
+	VMOVDQU64      128(R10), Z18
+	VMOVDQU64      192(R10), Z19
+	VPBROADCASTQ   (R8), Z20
+	VPBROADCASTQ   24(R8), Z21
 	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
 	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
 	VPTERNLOGQ     $0x96, Z22, Z23, Z0
@@ -970,8 +1279,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
 	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
 	VPTERNLOGQ     $0x96, Z20, Z21, Z3
-	VPBROADCASTQ   8(BX), Z20
-	VPBROADCASTQ   32(BX), Z21
+	VPBROADCASTQ   8(R8), Z20
+	VPBROADCASTQ   32(R8), Z21
 	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
 	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
 	VPTERNLOGQ     $0x96, Z22, Z23, Z4
@@ -984,8 +1293,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
 	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
 	VPTERNLOGQ     $0x96, Z20, Z21, Z7
-	VPBROADCASTQ   16(BX), Z20
-	VPBROADCASTQ   40(BX), Z21
+	VPBROADCASTQ   16(R8), Z20
+	VPBROADCASTQ   40(R8), Z21
 	VGF2P8AFFINEQB $0x00, Z20, Z12, Z12
 	VGF2P8AFFINEQB $0x00, Z21, Z16, Z16
 	VPTERNLOGQ     $0x96, Z12, Z16, Z8
@@ -998,24 +1307,33 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z20, Z15, Z12
 	VGF2P8AFFINEQB $0x00, Z21, Z19, Z13
 	VPTERNLOGQ     $0x96, Z12, Z13, Z11
-	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000030, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
-	VPBROADCASTQ   (BX), Z16
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z12
+	VMOVDQU64      64(R10), Z13
+	VMOVDQU64      128(R10), Z14
+	VMOVDQU64      192(R10), Z15
+	VPBROADCASTQ   (R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1024,7 +1342,7 @@ singles1x4:
 	VPXORQ         Z17, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(BX), Z16
+	VPBROADCASTQ   8(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1033,7 +1351,7 @@ singles1x4:
 	VPXORQ         Z17, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z7, Z7
-	VPBROADCASTQ   16(BX), Z16
+	VPBROADCASTQ   16(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
 	VPXORQ         Z12, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
@@ -1042,43 +1360,61 @@ singles1x4:
 	VPXORQ         Z12, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
 	VPXORQ         Z12, Z11, Z11
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z12
-	VMOVDQU64 64(R9), Z13
-	VMOVDQU64 128(R9), Z14
-	VMOVDQU64 192(R9), Z15
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z12, Z12
-	VPXORQ 64(R9), Z13, Z13
-	VPXORQ 128(R9), Z14, Z14
-	VPXORQ 192(R9), Z15, Z15
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z12
+	VMOVDQU64 64(R12), Z13
+	VMOVDQU64 128(R12), Z14
+	VMOVDQU64 192(R12), Z15
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z16
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z12, Z12
+	VPXORQ 64(R12), Z13, Z13
+	VPXORQ 128(R12), Z14, Z14
+	VPXORQ 192(R12), Z15, Z15
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1087,7 +1423,7 @@ members4done:
 	VPXORQ         Z17, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(BX), Z16
+	VPBROADCASTQ   8(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1096,7 +1432,7 @@ members4done:
 	VPXORQ         Z17, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z7, Z7
-	VPBROADCASTQ   16(BX), Z16
+	VPBROADCASTQ   16(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
 	VPXORQ         Z12, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
@@ -1105,51 +1441,78 @@ members4done:
 	VPXORQ         Z12, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
 	VPXORQ         Z12, Z11, Z11
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z8, (BX)
-	VMOVDQU64 Z9, 64(BX)
-	VMOVDQU64 Z10, 128(BX)
-	VMOVDQU64 Z11, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip12:
+	TESTQ      CX, CX
+	JZ         skip18
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip18:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip19:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z4, (R8)
+	VMOVDQU64  Z5, 64(R8)
+	VMOVDQU64  Z6, 128(R8)
+	VMOVDQU64  Z7, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip20
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip20:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z8, (R8)
+	VMOVDQU64 Z9, 64(R8)
+	VMOVDQU64 Z10, 128(R8)
+	VMOVDQU64 Z11, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns21:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip22
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z24, Z24, Z24
 	VPXORQ Z25, Z25, Z25
 	VPXORQ Z26, Z26, Z26
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip23
 
-singles2x1:
+singles24:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1175,14 +1538,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z26
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles24
 
-singles2x1done:
+skip23:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip25
 
-singles1x1:
+singles26:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1198,15 +1561,15 @@ singles1x1:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles26
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip25:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip27
 
-groups1:
+groups28:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1215,17 +1578,17 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip29
 
-members1:
+members30:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members30
 
-members1done:
+skip29:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -1237,9 +1600,9 @@ members1done:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups28
 
-groups1done:
+skip27:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1253,24 +1616,39 @@ groups1done:
 	ADDQ      AX, BX
 	VMOVDQU64 Z26, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns21
 
-columns1done:
+skip22:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -1283,31 +1661,49 @@ columns4:
 	VPXORQ Z9, Z9, Z9
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z12
+	VMOVDQU64  64(R10), Z13
+	VMOVDQU64  128(R10), Z14
+	VMOVDQU64  192(R10), Z15
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z16
+	VMOVDQU64      64(R10), Z17
+	VMOVDQU64      128(R10), Z18
+	VMOVDQU64      192(R10), Z19
 	VPTERNLOGQ     $0x96, Z12, Z16, Z8
 	VPTERNLOGQ     $0x96, Z13, Z17, Z9
 	VPTERNLOGQ     $0x96, Z14, Z18, Z10
 	VPTERNLOGQ     $0x96, Z15, Z19, Z11
-	VPBROADCASTQ   (BX), Z20
-	VPBROADCASTQ   16(BX), Z21
+	VPBROADCASTQ   (R8), Z20
+	VPBROADCASTQ   16(R8), Z21
 	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
 	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
 	VPTERNLOGQ     $0x96, Z22, Z23, Z0
@@ -1320,8 +1716,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
 	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
 	VPTERNLOGQ     $0x96, Z20, Z21, Z3
-	VPBROADCASTQ   8(BX), Z20
-	VPBROADCASTQ   24(BX), Z21
+	VPBROADCASTQ   8(R8), Z20
+	VPBROADCASTQ   24(R8), Z21
 	VGF2P8AFFINEQB $0x00, Z20, Z12, Z12
 	VGF2P8AFFINEQB $0x00, Z21, Z16, Z16
 	VPTERNLOGQ     $0x96, Z12, Z16, Z4
@@ -1334,28 +1730,37 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z20, Z15, Z12
 	VGF2P8AFFINEQB $0x00, Z21, Z19, Z13
 	VPTERNLOGQ     $0x96, Z12, Z13, Z7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z12
-	VMOVDQU64      64(DI), Z13
-	VMOVDQU64      128(DI), Z14
-	VMOVDQU64      192(DI), Z15
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z12
+	VMOVDQU64      64(R10), Z13
+	VMOVDQU64      128(R10), Z14
+	VMOVDQU64      192(R10), Z15
 	VPXORQ         Z12, Z8, Z8
 	VPXORQ         Z13, Z9, Z9
 	VPXORQ         Z14, Z10, Z10
 	VPXORQ         Z15, Z11, Z11
-	VPBROADCASTQ   (BX), Z16
+	VPBROADCASTQ   (R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1364,7 +1769,7 @@ singles1x4:
 	VPXORQ         Z17, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(BX), Z16
+	VPBROADCASTQ   8(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
 	VPXORQ         Z12, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
@@ -1373,43 +1778,61 @@ singles1x4:
 	VPXORQ         Z12, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
 	VPXORQ         Z12, Z7, Z7
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z12
-	VMOVDQU64 64(R9), Z13
-	VMOVDQU64 128(R9), Z14
-	VMOVDQU64 192(R9), Z15
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z12, Z12
-	VPXORQ 64(R9), Z13, Z13
-	VPXORQ 128(R9), Z14, Z14
-	VPXORQ 192(R9), Z15, Z15
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z12
+	VMOVDQU64 64(R12), Z13
+	VMOVDQU64 128(R12), Z14
+	VMOVDQU64 192(R12), Z15
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z16
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z12, Z12
+	VPXORQ 64(R12), Z13, Z13
+	VPXORQ 128(R12), Z14, Z14
+	VPXORQ 192(R12), Z15, Z15
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
 	VPXORQ         Z17, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
@@ -1418,7 +1841,7 @@ members4done:
 	VPXORQ         Z17, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
 	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(BX), Z16
+	VPBROADCASTQ   8(R8), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
 	VPXORQ         Z12, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
@@ -1427,60 +1850,87 @@ members4done:
 	VPXORQ         Z12, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
 	VPXORQ         Z12, Z7, Z7
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVB       fold+64(FP), BL
-	TESTB      BL, BL
-	JZ         folded4
+skip12:
+	MOVB       fold+104(FP), R8
+	TESTB      R8, R8
+	JZ         skip18
 	VPTERNLOGQ $0x96, Z0, Z4, Z8
 	VPTERNLOGQ $0x96, Z1, Z5, Z9
 	VPTERNLOGQ $0x96, Z2, Z6, Z10
 	VPTERNLOGQ $0x96, Z3, Z7, Z11
 
-folded4:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z8, (BX)
-	VMOVDQU64 Z9, 64(BX)
-	VMOVDQU64 Z10, 128(BX)
-	VMOVDQU64 Z11, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip18:
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip19:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip20
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip20:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z4, (R8)
+	VMOVDQU64  Z5, 64(R8)
+	VMOVDQU64  Z6, 128(R8)
+	VMOVDQU64  Z7, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip21
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip21:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z8, (R8)
+	VMOVDQU64 Z9, 64(R8)
+	VMOVDQU64 Z10, 128(R8)
+	VMOVDQU64 Z11, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns22:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip23
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z24, Z24, Z24
 	VPXORQ Z25, Z25, Z25
 	VPXORQ Z26, Z26, Z26
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip24
 
-singles2x1:
+singles25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1502,14 +1952,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z25
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles25
 
-singles2x1done:
+skip24:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip26
 
-singles1x1:
+singles27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1523,15 +1973,15 @@ singles1x1:
 	VPXORQ         Z0, Z25, Z25
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles27
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip26:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip28
 
-groups1:
+groups29:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1540,17 +1990,17 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip30
 
-members1:
+members31:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members31
 
-members1done:
+skip30:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -1559,15 +2009,15 @@ members1done:
 	VPXORQ         Z0, Z25, Z25
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups29
 
-groups1done:
-	MOVB       fold+64(FP), BL
+skip28:
+	MOVB       fold+104(FP), BL
 	TESTB      BL, BL
-	JZ         folded1
+	JZ         skip32
 	VPTERNLOGQ $0x96, Z24, Z25, Z26
 
-folded1:
+skip32:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1581,24 +2031,39 @@ folded1:
 	ADDQ      AX, BX
 	VMOVDQU64 Z26, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns22
 
-columns1done:
+skip23:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -1615,27 +2080,45 @@ columns4:
 	VPXORQ Z13, Z13, Z13
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z20
-	VMOVDQU64      64(DI), Z21
-	VMOVDQU64      128(DI), Z22
-	VMOVDQU64      192(DI), Z23
-	VPBROADCASTQ   (BX), Z24
-	VPBROADCASTQ   32(BX), Z25
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z16
+	VMOVDQU64  64(R10), Z17
+	VMOVDQU64  128(R10), Z18
+	VMOVDQU64  192(R10), Z19
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z20
+	VMOVDQU64      64(R10), Z21
+	VMOVDQU64      128(R10), Z22
+	VMOVDQU64      192(R10), Z23
+	VPBROADCASTQ   (R8), Z24
+	VPBROADCASTQ   32(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
 	VPTERNLOGQ     $0x96, Z26, Z27, Z0
@@ -1648,8 +2131,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
 	VPTERNLOGQ     $0x96, Z24, Z25, Z3
-	VPBROADCASTQ   8(BX), Z24
-	VPBROADCASTQ   40(BX), Z25
+	VPBROADCASTQ   8(R8), Z24
+	VPBROADCASTQ   40(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
 	VPTERNLOGQ     $0x96, Z26, Z27, Z4
@@ -1662,8 +2145,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
 	VPTERNLOGQ     $0x96, Z24, Z25, Z7
-	VPBROADCASTQ   16(BX), Z24
-	VPBROADCASTQ   48(BX), Z25
+	VPBROADCASTQ   16(R8), Z24
+	VPBROADCASTQ   48(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
 	VPTERNLOGQ     $0x96, Z26, Z27, Z8
@@ -1676,8 +2159,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
 	VPTERNLOGQ     $0x96, Z24, Z25, Z11
-	VPBROADCASTQ   24(BX), Z24
-	VPBROADCASTQ   56(BX), Z25
+	VPBROADCASTQ   24(R8), Z24
+	VPBROADCASTQ   56(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z20
 	VPTERNLOGQ     $0x96, Z16, Z20, Z12
@@ -1690,24 +2173,33 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z16
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z17
 	VPTERNLOGQ     $0x96, Z16, Z17, Z15
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000040, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
-	VPBROADCASTQ   (BX), Z20
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z16
+	VMOVDQU64      64(R10), Z17
+	VMOVDQU64      128(R10), Z18
+	VMOVDQU64      192(R10), Z19
+	VPBROADCASTQ   (R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1716,7 +2208,7 @@ singles1x4:
 	VPXORQ         Z21, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(BX), Z20
+	VPBROADCASTQ   8(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1725,7 +2217,7 @@ singles1x4:
 	VPXORQ         Z21, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(BX), Z20
+	VPBROADCASTQ   16(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1734,7 +2226,7 @@ singles1x4:
 	VPXORQ         Z21, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z11, Z11
-	VPBROADCASTQ   24(BX), Z20
+	VPBROADCASTQ   24(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
 	VPXORQ         Z16, Z12, Z12
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
@@ -1743,43 +2235,61 @@ singles1x4:
 	VPXORQ         Z16, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
 	VPXORQ         Z16, Z15, Z15
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z16
-	VMOVDQU64 64(R9), Z17
-	VMOVDQU64 128(R9), Z18
-	VMOVDQU64 192(R9), Z19
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z16, Z16
-	VPXORQ 64(R9), Z17, Z17
-	VPXORQ 128(R9), Z18, Z18
-	VPXORQ 192(R9), Z19, Z19
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z16
+	VMOVDQU64 64(R12), Z17
+	VMOVDQU64 128(R12), Z18
+	VMOVDQU64 192(R12), Z19
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z20
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z16, Z16
+	VPXORQ 64(R12), Z17, Z17
+	VPXORQ 128(R12), Z18, Z18
+	VPXORQ 192(R12), Z19, Z19
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1788,7 +2298,7 @@ members4done:
 	VPXORQ         Z21, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(BX), Z20
+	VPBROADCASTQ   8(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1797,7 +2307,7 @@ members4done:
 	VPXORQ         Z21, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(BX), Z20
+	VPBROADCASTQ   16(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -1806,7 +2316,7 @@ members4done:
 	VPXORQ         Z21, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z11, Z11
-	VPBROADCASTQ   24(BX), Z20
+	VPBROADCASTQ   24(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
 	VPXORQ         Z16, Z12, Z12
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
@@ -1815,59 +2325,95 @@ members4done:
 	VPXORQ         Z16, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
 	VPXORQ         Z16, Z15, Z15
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z8, (BX)
-	VMOVDQU64 Z9, 64(BX)
-	VMOVDQU64 Z10, 128(BX)
-	VMOVDQU64 Z11, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z12, (BX)
-	VMOVDQU64 Z13, 64(BX)
-	VMOVDQU64 Z14, 128(BX)
-	VMOVDQU64 Z15, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip12:
+	TESTQ      CX, CX
+	JZ         skip18
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip18:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip19:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z4, (R8)
+	VMOVDQU64  Z5, 64(R8)
+	VMOVDQU64  Z6, 128(R8)
+	VMOVDQU64  Z7, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip20
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip20:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z8, (R8)
+	VMOVDQU64  Z9, 64(R8)
+	VMOVDQU64  Z10, 128(R8)
+	VMOVDQU64  Z11, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip21
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip21:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z12, (R8)
+	VMOVDQU64 Z13, 64(R8)
+	VMOVDQU64 Z14, 128(R8)
+	VMOVDQU64 Z15, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns22:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip23
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z28, Z28, Z28
 	VPXORQ Z29, Z29, Z29
 	VPXORQ Z30, Z30, Z30
 	VPXORQ Z31, Z31, Z31
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip24
 
-singles2x1:
+singles25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1898,14 +2444,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z31
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles25
 
-singles2x1done:
+skip24:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip26
 
-singles1x1:
+singles27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1924,15 +2470,15 @@ singles1x1:
 	VPXORQ         Z0, Z31, Z31
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles27
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip26:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip28
 
-groups1:
+groups29:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1941,17 +2487,17 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip30
 
-members1:
+members31:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members31
 
-members1done:
+skip30:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z28, Z28
@@ -1966,9 +2512,9 @@ members1done:
 	VPXORQ         Z0, Z31, Z31
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups29
 
-groups1done:
+skip28:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1986,24 +2532,39 @@ groups1done:
 	ADDQ      AX, BX
 	VMOVDQU64 Z31, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns22
 
-columns1done:
+skip23:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX512F, GFNI
-TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx512GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns4:
-	LEAQ   256(AX), CX
-	MOVQ   to+80(FP), DX
-	CMPQ   CX, DX
-	JG     columns4done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+columns1:
+	LEAQ  256(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -2020,31 +2581,49 @@ columns4:
 	VPXORQ Z13, Z13, Z13
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+56(FP), SI
-	SUBQ   $0x02, SI
-	JL     singles2x4done
+	MOVQ   singles+72(FP), R9
+	SUBQ   $0x02, R9
+	JL     skip5
 
-singles2x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z20
-	VMOVDQU64      64(DI), Z21
-	VMOVDQU64      128(DI), Z22
-	VMOVDQU64      192(DI), Z23
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip7:
+	MOVQ       (DI), R10
+	ADDQ       $0x08, DI
+	ADDQ       AX, R10
+	VMOVDQU64  (R10), Z16
+	VMOVDQU64  64(R10), Z17
+	VMOVDQU64  128(R10), Z18
+	VMOVDQU64  192(R10), Z19
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip8:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z20
+	VMOVDQU64      64(R10), Z21
+	VMOVDQU64      128(R10), Z22
+	VMOVDQU64      192(R10), Z23
 	VPTERNLOGQ     $0x96, Z16, Z20, Z12
 	VPTERNLOGQ     $0x96, Z17, Z21, Z13
 	VPTERNLOGQ     $0x96, Z18, Z22, Z14
 	VPTERNLOGQ     $0x96, Z19, Z23, Z15
-	VPBROADCASTQ   (BX), Z24
-	VPBROADCASTQ   24(BX), Z25
+	VPBROADCASTQ   (R8), Z24
+	VPBROADCASTQ   24(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
 	VPTERNLOGQ     $0x96, Z26, Z27, Z0
@@ -2057,8 +2636,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
 	VPTERNLOGQ     $0x96, Z24, Z25, Z3
-	VPBROADCASTQ   8(BX), Z24
-	VPBROADCASTQ   32(BX), Z25
+	VPBROADCASTQ   8(R8), Z24
+	VPBROADCASTQ   32(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
 	VPTERNLOGQ     $0x96, Z26, Z27, Z4
@@ -2071,8 +2650,8 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
 	VPTERNLOGQ     $0x96, Z24, Z25, Z7
-	VPBROADCASTQ   16(BX), Z24
-	VPBROADCASTQ   40(BX), Z25
+	VPBROADCASTQ   16(R8), Z24
+	VPBROADCASTQ   40(R8), Z25
 	VGF2P8AFFINEQB $0x00, Z24, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z25, Z20, Z20
 	VPTERNLOGQ     $0x96, Z16, Z20, Z8
@@ -2085,28 +2664,37 @@ singles2x4:
 	VGF2P8AFFINEQB $0x00, Z24, Z19, Z16
 	VGF2P8AFFINEQB $0x00, Z25, Z23, Z17
 	VPTERNLOGQ     $0x96, Z16, Z17, Z11
-	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, SI
-	JGE            singles2x4
+	ADDQ           $0x00000030, R8
+	SUBQ           $0x02, R9
+	JGE            singles6
 
-singles2x4done:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   singles1x4done
+skip5:
+	ADDQ $0x02, R9
+	SUBQ $0x01, R9
+	JL   skip9
 
-singles1x4:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z16
-	VMOVDQU64      64(DI), Z17
-	VMOVDQU64      128(DI), Z18
-	VMOVDQU64      192(DI), Z19
+singles10:
+	TESTQ      CX, CX
+	JZ         skip11
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+	PREFETCHT0 64(R10)(DX*1)
+	PREFETCHT0 128(R10)(DX*1)
+	PREFETCHT0 192(R10)(DX*1)
+
+skip11:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU64      (R10), Z16
+	VMOVDQU64      64(R10), Z17
+	VMOVDQU64      128(R10), Z18
+	VMOVDQU64      192(R10), Z19
 	VPXORQ         Z16, Z12, Z12
 	VPXORQ         Z17, Z13, Z13
 	VPXORQ         Z18, Z14, Z14
 	VPXORQ         Z19, Z15, Z15
-	VPBROADCASTQ   (BX), Z20
+	VPBROADCASTQ   (R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -2115,7 +2703,7 @@ singles1x4:
 	VPXORQ         Z21, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(BX), Z20
+	VPBROADCASTQ   8(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -2124,7 +2712,7 @@ singles1x4:
 	VPXORQ         Z21, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(BX), Z20
+	VPBROADCASTQ   16(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
 	VPXORQ         Z16, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
@@ -2133,43 +2721,61 @@ singles1x4:
 	VPXORQ         Z16, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
 	VPXORQ         Z16, Z11, Z11
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x4
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R9
+	JGE            singles10
 
-singles1x4done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups4done
+skip9:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip12
 
-groups4:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z16
-	VMOVDQU64 64(R9), Z17
-	VMOVDQU64 128(R9), Z18
-	VMOVDQU64 192(R9), Z19
-	SUBQ      $0x01, R8
-	JL        members4done
+groups13:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
 
-members4:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z16, Z16
-	VPXORQ 64(R9), Z17, Z17
-	VPXORQ 128(R9), Z18, Z18
-	VPXORQ 192(R9), Z19, Z19
-	SUBQ   $0x01, R8
-	JGE    members4
+skip14:
+	MOVQ      (DI), R12
+	ADDQ      $0x08, DI
+	ADDQ      AX, R12
+	VMOVDQU64 (R12), Z16
+	VMOVDQU64 64(R12), Z17
+	VMOVDQU64 128(R12), Z18
+	VMOVDQU64 192(R12), Z19
+	SUBQ      $0x01, R11
+	JL        skip15
 
-members4done:
-	VPBROADCASTQ   (BX), Z20
+members16:
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+	PREFETCHT0 64(R12)(DX*1)
+	PREFETCHT0 128(R12)(DX*1)
+	PREFETCHT0 192(R12)(DX*1)
+
+skip17:
+	MOVQ   (DI), R12
+	ADDQ   $0x08, DI
+	ADDQ   AX, R12
+	VPXORQ (R12), Z16, Z16
+	VPXORQ 64(R12), Z17, Z17
+	VPXORQ 128(R12), Z18, Z18
+	VPXORQ 192(R12), Z19, Z19
+	SUBQ   $0x01, R11
+	JGE    members16
+
+skip15:
+	VPBROADCASTQ   (R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -2178,7 +2784,7 @@ members4done:
 	VPXORQ         Z21, Z2, Z2
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(BX), Z20
+	VPBROADCASTQ   8(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
 	VPXORQ         Z21, Z4, Z4
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
@@ -2187,7 +2793,7 @@ members4done:
 	VPXORQ         Z21, Z6, Z6
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
 	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(BX), Z20
+	VPBROADCASTQ   16(R8), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
 	VPXORQ         Z16, Z8, Z8
 	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
@@ -2196,14 +2802,14 @@ members4done:
 	VPXORQ         Z16, Z10, Z10
 	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
 	VPXORQ         Z16, Z11, Z11
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, DI
-	JGE            groups4
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R10
+	JGE            groups13
 
-groups4done:
-	MOVB       fold+64(FP), BL
-	TESTB      BL, BL
-	JZ         folded4
+skip12:
+	MOVB       fold+104(FP), R8
+	TESTB      R8, R8
+	JZ         skip18
 	VPTERNLOGQ $0x96, Z0, Z4, Z12
 	VPTERNLOGQ $0x96, Z1, Z5, Z13
 	VPTERNLOGQ $0x96, Z2, Z6, Z14
@@ -2213,55 +2819,91 @@ groups4done:
 	VPXORQ     Z10, Z14, Z14
 	VPXORQ     Z11, Z15, Z15
 
-folded4:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z0, (BX)
-	VMOVDQU64 Z1, 64(BX)
-	VMOVDQU64 Z2, 128(BX)
-	VMOVDQU64 Z3, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z4, (BX)
-	VMOVDQU64 Z5, 64(BX)
-	VMOVDQU64 Z6, 128(BX)
-	VMOVDQU64 Z7, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z8, (BX)
-	VMOVDQU64 Z9, 64(BX)
-	VMOVDQU64 Z10, 128(BX)
-	VMOVDQU64 Z11, 192(BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z12, (BX)
-	VMOVDQU64 Z13, 64(BX)
-	VMOVDQU64 Z14, 128(BX)
-	VMOVDQU64 Z15, 192(BX)
-	MOVQ      CX, AX
-	JMP       columns4
+skip18:
+	TESTQ      CX, CX
+	JZ         skip19
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
 
-columns4done:
-columns1:
+skip19:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z0, (R8)
+	VMOVDQU64  Z1, 64(R8)
+	VMOVDQU64  Z2, 128(R8)
+	VMOVDQU64  Z3, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip20
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip20:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z4, (R8)
+	VMOVDQU64  Z5, 64(R8)
+	VMOVDQU64  Z6, 128(R8)
+	VMOVDQU64  Z7, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip21
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip21:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU64  Z8, (R8)
+	VMOVDQU64  Z9, 64(R8)
+	VMOVDQU64  Z10, 128(R8)
+	VMOVDQU64  Z11, 192(R8)
+	TESTQ      CX, CX
+	JZ         skip22
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+	PREFETCHT0 64(R8)(DX*1)
+	PREFETCHT0 128(R8)(DX*1)
+	PREFETCHT0 192(R8)(DX*1)
+
+skip22:
+	MOVQ      (DI), R8
+	ADDQ      $0x08, DI
+	ADDQ      AX, R8
+	VMOVDQU64 Z12, (R8)
+	VMOVDQU64 Z13, 64(R8)
+	VMOVDQU64 Z14, 128(R8)
+	VMOVDQU64 Z15, 192(R8)
+	MOVQ      SI, AX
+	JMP       columns1
+
+skip2:
+columns23:
 	LEAQ   64(AX), CX
-	MOVQ   to+80(FP), DX
+	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     columns1done
-	MOVQ   operands+0(FP), DX
-	MOVQ   tables_base+8(FP), BX
+	JG     skip24
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z28, Z28, Z28
 	VPXORQ Z29, Z29, Z29
 	VPXORQ Z30, Z30, Z30
 	VPXORQ Z31, Z31, Z31
-	MOVQ   singles+56(FP), SI
+	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     singles2x1done
+	JL     skip25
 
-singles2x1:
+singles26:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2288,14 +2930,14 @@ singles2x1:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z30
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            singles2x1
+	JGE            singles26
 
-singles2x1done:
+skip25:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   singles1x1done
+	JL   skip27
 
-singles1x1:
+singles28:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2312,15 +2954,15 @@ singles1x1:
 	VPXORQ         Z0, Z30, Z30
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            singles1x1
+	JGE            singles28
 
-singles1x1done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
+skip27:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   groups1done
+	JL   skip29
 
-groups1:
+groups30:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2329,17 +2971,17 @@ groups1:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        members1done
+	JL        skip31
 
-members1:
+members32:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members1
+	JGE    members32
 
-members1done:
+skip31:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z28, Z28
@@ -2351,16 +2993,16 @@ members1done:
 	VPXORQ         Z0, Z30, Z30
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            groups1
+	JGE            groups30
 
-groups1done:
-	MOVB       fold+64(FP), BL
+skip29:
+	MOVB       fold+104(FP), BL
 	TESTB      BL, BL
-	JZ         folded1
+	JZ         skip33
 	VPTERNLOGQ $0x96, Z28, Z29, Z31
 	VPXORQ     Z30, Z31, Z31
 
-folded1:
+skip33:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2378,583 +3020,856 @@ folded1:
 	ADDQ      AX, BX
 	VMOVDQU64 Z31, (BX)
 	MOVQ      CX, AX
-	JMP       columns1
+	JMP       columns23
 
-columns1done:
+skip24:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y2
-	VMOVDQU        32(DI), Y3
-	VPBROADCASTQ   (BX), Y4
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y2
+	VMOVDQU        32(R10), Y3
+	VPBROADCASTQ   (R8), Y4
 	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
 	VPXOR          Y2, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
 	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y2
+	VMOVDQU 32(R12), Y3
+	SUBQ    $0x01, R11
+	JL      skip11
+
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y2, Y2
+	VPXOR 32(R12), Y3, Y3
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
+
+skip8:
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip14:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y0, (R8)
+	VMOVDQU Y1, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
+
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R8
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R8
+	JL    skip4
+	SUBQ  R8, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    skip5
+
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R9
+	PREFETCHT0 (R9)(DX*1)
+
+skip7:
+	MOVQ    (DI), R9
+	ADDQ    $0x08, DI
 	ADDQ    AX, R9
 	VMOVDQU (R9), Y2
 	VMOVDQU 32(R9), Y3
-	SUBQ    $0x01, R8
-	JL      members2done
-
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y2, Y2
-	VPXOR 32(R9), Y3, Y3
-	SUBQ  $0x01, R8
-	JGE   members2
-
-members2done:
-	VPBROADCASTQ   (BX), Y4
-	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
-	VPXOR          Y2, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
-	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
-
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
-
-columns2done:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
-
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	MOVQ  singles+56(FP), BX
-	SUBQ  $0x01, BX
-	JL    singles1x2done
-
-singles1x2:
-	MOVQ    (DX), SI
-	ADDQ    $0x08, DX
-	ADDQ    AX, SI
-	VMOVDQU (SI), Y2
-	VMOVDQU 32(SI), Y3
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
-	SUBQ    $0x01, BX
-	JGE     singles1x2
-
-singles1x2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
-
-columns2done:
-	VZEROUPPER
-	RET
-
-// func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
-
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
-
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y4
-	VMOVDQU        32(DI), Y5
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
-	VPXOR          Y7, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
-
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
-
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y4
-	VMOVDQU 32(R9), Y5
 	SUBQ    $0x01, R8
-	JL      members2done
+	JGE     singles6
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y4, Y4
-	VPXOR 32(R9), Y5, Y5
-	SUBQ  $0x01, R8
-	JGE   members2
+skip5:
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-members2done:
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
-	VPXOR          Y7, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+skip8:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y0, (R8)
+	VMOVDQU Y1, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
-
-columns2done:
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y4
-	VMOVDQU        32(DI), Y5
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y4
+	VMOVDQU        32(R10), Y5
+	VPBROADCASTQ   (R8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(R8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
+
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
+
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y4
+	VMOVDQU 32(R12), Y5
+	SUBQ    $0x01, R11
+	JL      skip11
+
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y4, Y4
+	VPXOR 32(R12), Y5, Y5
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(R8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
+
+skip8:
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip15:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y2, (R8)
+	VMOVDQU Y3, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
+
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
+
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y4
+	VMOVDQU        32(R10), Y5
 	VPXOR          Y4, Y2, Y2
 	VPXOR          Y5, Y3, Y3
-	VPBROADCASTQ   (BX), Y6
+	VPBROADCASTQ   (R8), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
 	VPXOR          Y4, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
 	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y4
-	VMOVDQU 32(R9), Y5
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y4, Y4
-	VPXOR 32(R9), Y5, Y5
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y4
+	VMOVDQU 32(R12), Y5
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
-	VPBROADCASTQ   (BX), Y6
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y4, Y4
+	VPXOR 32(R12), Y5, Y5
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
 	VPXOR          Y4, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
 	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000008, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y0, Y2, Y2
 	VPXOR Y1, Y3, Y3
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip16
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip16:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y2, (R8)
+	VMOVDQU Y3, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y6
-	VMOVDQU        32(DI), Y7
-	VPBROADCASTQ   (BX), Y8
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y6
+	VMOVDQU        32(R10), Y7
+	VPBROADCASTQ   (R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
+	VPBROADCASTQ   8(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(BX), Y8
+	VPBROADCASTQ   16(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
 	VPXOR          Y6, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
 	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y6
-	VMOVDQU 32(R9), Y7
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y6, Y6
-	VPXOR 32(R9), Y7, Y7
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y6
+	VMOVDQU 32(R12), Y7
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
-	VPBROADCASTQ   (BX), Y8
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y6, Y6
+	VPXOR 32(R12), Y7, Y7
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
+	VPBROADCASTQ   8(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(BX), Y8
+	VPBROADCASTQ   16(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
 	VPXOR          Y6, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
 	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y4, (BX)
-	VMOVDQU Y5, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip8:
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-columns2done:
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y2, (R8)
+	VMOVDQU    Y3, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip16
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip16:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y4, (R8)
+	VMOVDQU Y5, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y6
-	VMOVDQU        32(DI), Y7
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y6
+	VMOVDQU        32(R10), Y7
 	VPXOR          Y6, Y4, Y4
 	VPXOR          Y7, Y5, Y5
-	VPBROADCASTQ   (BX), Y8
+	VPBROADCASTQ   (R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
+	VPBROADCASTQ   8(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
 	VPXOR          Y6, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
 	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y6
-	VMOVDQU 32(R9), Y7
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y6, Y6
-	VPXOR 32(R9), Y7, Y7
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y6
+	VMOVDQU 32(R12), Y7
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
-	VPBROADCASTQ   (BX), Y8
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y6, Y6
+	VPXOR 32(R12), Y7, Y7
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
+	VPBROADCASTQ   8(R8), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
 	VPXOR          Y6, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
 	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000010, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y0, Y4, Y4
 	VPXOR Y1, Y5, Y5
 	VPXOR Y2, Y4, Y4
 	VPXOR Y3, Y5, Y5
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y4, (BX)
-	VMOVDQU Y5, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip16
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y2, (R8)
+	VMOVDQU    Y3, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip17:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y4, (R8)
+	VMOVDQU Y5, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -2963,132 +3878,189 @@ columns2:
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y8
-	VMOVDQU        32(DI), Y9
-	VPBROADCASTQ   (BX), Y10
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y8
+	VMOVDQU        32(R10), Y9
+	VPBROADCASTQ   (R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
+	VPBROADCASTQ   8(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
+	VPBROADCASTQ   16(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(BX), Y10
+	VPBROADCASTQ   24(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
 	VPXOR          Y8, Y6, Y6
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
 	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y8
-	VMOVDQU 32(R9), Y9
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y8, Y8
-	VPXOR 32(R9), Y9, Y9
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y8
+	VMOVDQU 32(R12), Y9
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
-	VPBROADCASTQ   (BX), Y10
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y8, Y8
+	VPXOR 32(R12), Y9, Y9
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
+	VPBROADCASTQ   8(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
+	VPBROADCASTQ   16(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(BX), Y10
+	VPBROADCASTQ   24(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
 	VPXOR          Y8, Y6, Y6
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
 	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y4, (BX)
-	VMOVDQU Y5, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y6, (BX)
-	VMOVDQU Y7, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip8:
+	TESTQ      CX, CX
+	JZ         skip14
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-columns2done:
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y2, (R8)
+	VMOVDQU    Y3, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip16
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y4, (R8)
+	VMOVDQU    Y5, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip17:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y6, (R8)
+	VMOVDQU Y7, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2, GFNI
-TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R9
+	JL    skip4
+	SUBQ  R9, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -3097,88 +4069,106 @@ columns2:
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y8
-	VMOVDQU        32(DI), Y9
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R10
+	PREFETCHT0 (R10)(DX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y8
+	VMOVDQU        32(R10), Y9
 	VPXOR          Y8, Y6, Y6
 	VPXOR          Y9, Y7, Y7
-	VPBROADCASTQ   (BX), Y10
+	VPBROADCASTQ   (R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
+	VPBROADCASTQ   8(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
+	VPBROADCASTQ   16(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
 	VPXOR          Y8, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
 	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y8
-	VMOVDQU 32(R9), Y9
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      CX, CX
+	JZ         skip10
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y8, Y8
-	VPXOR 32(R9), Y9, Y9
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y8
+	VMOVDQU 32(R12), Y9
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
-	VPBROADCASTQ   (BX), Y10
+members12:
+	TESTQ      CX, CX
+	JZ         skip13
+	MOVQ       (DI)(BX*8), R12
+	PREFETCHT0 (R12)(DX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y8, Y8
+	VPXOR 32(R12), Y9, Y9
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPBROADCASTQ   (R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
+	VPBROADCASTQ   8(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
+	VPBROADCASTQ   16(R8), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
 	VPXOR          Y8, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
 	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000018, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y0, Y6, Y6
 	VPXOR Y1, Y7, Y7
 	VPXOR Y2, Y6, Y6
@@ -3186,348 +4176,504 @@ groups2done:
 	VPXOR Y4, Y6, Y6
 	VPXOR Y5, Y7, Y7
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y2, (BX)
-	VMOVDQU Y3, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y4, (BX)
-	VMOVDQU Y5, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y6, (BX)
-	VMOVDQU Y7, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      CX, CX
+	JZ         skip15
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y0, (R8)
+	VMOVDQU    Y1, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip16
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y2, (R8)
+	VMOVDQU    Y3, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip17
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip17:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y4, (R8)
+	VMOVDQU    Y5, 32(R8)
+	TESTQ      CX, CX
+	JZ         skip18
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
+
+skip18:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y6, (R8)
+	VMOVDQU Y7, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Plain1(SB), NOSPLIT, $0-88
+// func avx2Plain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain1(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y3
-	VMOVDQU        32(DI), Y4
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y3
+	VMOVDQU        32(R10), Y4
 	VPSRLQ         $0x04, Y3, Y5
 	VPAND          Y0, Y5, Y5
 	VPAND          Y0, Y3, Y3
 	VPSRLQ         $0x04, Y4, Y6
 	VPAND          Y0, Y6, Y6
 	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (BX), Y7
+	VBROADCASTI128 (R8), Y7
 	VPSHUFB        Y3, Y7, Y3
 	VPXOR          Y3, Y1, Y1
 	VPSHUFB        Y4, Y7, Y3
 	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(BX), Y3
+	VBROADCASTI128 16(R8), Y3
 	VPSHUFB        Y5, Y3, Y4
 	VPXOR          Y4, Y1, Y1
 	VPSHUFB        Y6, Y3, Y3
 	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y3
-	VMOVDQU 32(R9), Y4
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y3, Y3
-	VPXOR 32(R9), Y4, Y4
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y3
+	VMOVDQU 32(R12), Y4
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y3, Y3
+	VPXOR 32(R12), Y4, Y4
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y3, Y5
 	VPAND          Y0, Y5, Y5
 	VPAND          Y0, Y3, Y3
 	VPSRLQ         $0x04, Y4, Y6
 	VPAND          Y0, Y6, Y6
 	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (BX), Y7
+	VBROADCASTI128 (R8), Y7
 	VPSHUFB        Y3, Y7, Y3
 	VPXOR          Y3, Y1, Y1
 	VPSHUFB        Y4, Y7, Y3
 	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(BX), Y3
+	VBROADCASTI128 16(R8), Y3
 	VPSHUFB        Y5, Y3, Y4
 	VPXOR          Y4, Y1, Y1
 	VPSHUFB        Y6, Y3, Y3
 	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip8:
+	TESTQ      BX, BX
+	JZ         skip14
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip14:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y1, (R8)
+	VMOVDQU Y2, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Sum1(SB), NOSPLIT, $0-88
-	MOVQ from+72(FP), AX
+// func avx2Sum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum1(SB), NOSPLIT, $0-105
+	MOVQ from+80(FP), AX
+	MOVQ ahead+96(FP), CX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ CX, CX
+	JZ    skip3
+	MOVQ  to+88(FP), R8
+	LEAQ  (AX)(CX*1), DX
+	XORQ  BX, BX
+	CMPQ  DX, R8
+	JL    skip4
+	SUBQ  R8, DX
+	MOVQ  from+80(FP), BX
+	ADDQ  BX, DX
+	MOVQ  operands_len+8(FP), BX
+
+skip4:
+skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+56(FP), BX
-	SUBQ  $0x01, BX
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    skip5
 
-singles1x2:
-	MOVQ    (DX), SI
-	ADDQ    $0x08, DX
-	ADDQ    AX, SI
-	VMOVDQU (SI), Y2
-	VMOVDQU 32(SI), Y3
+singles6:
+	TESTQ      CX, CX
+	JZ         skip7
+	MOVQ       (DI)(BX*8), R9
+	PREFETCHT0 (R9)(DX*1)
+
+skip7:
+	MOVQ    (DI), R9
+	ADDQ    $0x08, DI
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y2
+	VMOVDQU 32(R9), Y3
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
-	SUBQ    $0x01, BX
-	JGE     singles1x2
-
-singles1x2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y0, (BX)
-	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
-
-columns2done:
-	VZEROUPPER
-	RET
-
-// func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Plain2(SB), NOSPLIT, $0-88
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
-
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
-
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y5
-	VMOVDQU        32(DI), Y6
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
-	VPSHUFB        Y5, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y6, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(BX), Y9
-	VPSHUFB        Y7, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y8, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(BX), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y3, Y3
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(BX), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y3, Y3
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
-
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
-
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y5
-	VMOVDQU 32(R9), Y6
 	SUBQ    $0x01, R8
-	JL      members2done
+	JGE     singles6
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y5, Y5
-	VPXOR 32(R9), Y6, Y6
-	SUBQ  $0x01, R8
-	JGE   members2
+skip5:
+	TESTQ      CX, CX
+	JZ         skip8
+	MOVQ       (DI)(BX*8), R8
+	PREFETCHT0 (R8)(DX*1)
 
-members2done:
+skip8:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y0, (R8)
+	VMOVDQU Y1, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
+	VZEROUPPER
+	RET
+
+// func avx2Plain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain2(SB), NOSPLIT, $0-105
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
+
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
+
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y5
+	VMOVDQU        32(R10), Y6
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
+	VBROADCASTI128 (R8), Y9
 	VPSHUFB        Y5, Y9, Y10
 	VPXOR          Y10, Y1, Y1
 	VPSHUFB        Y6, Y9, Y9
 	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(BX), Y9
+	VBROADCASTI128 16(R8), Y9
 	VPSHUFB        Y7, Y9, Y10
 	VPXOR          Y10, Y1, Y1
 	VPSHUFB        Y8, Y9, Y9
 	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(BX), Y9
+	VBROADCASTI128 32(R8), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y3, Y3
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(BX), Y5
+	VBROADCASTI128 48(R8), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y3, Y3
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000040, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-columns2done:
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y5
+	VMOVDQU 32(R12), Y6
+	SUBQ    $0x01, R11
+	JL      skip11
+
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y5, Y5
+	VPXOR 32(R12), Y6, Y6
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (R8), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(R8), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(R8), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y3, Y3
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(R8), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
+
+skip8:
+	TESTQ      BX, BX
+	JZ         skip14
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip15:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y3, (R8)
+	VMOVDQU Y4, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Sum2(SB), NOSPLIT, $0-88
+// func avx2Sum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum2(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y5
-	VMOVDQU        32(DI), Y6
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y5
+	VMOVDQU        32(R10), Y6
 	VPXOR          Y5, Y3, Y3
 	VPXOR          Y6, Y4, Y4
 	VPSRLQ         $0x04, Y5, Y7
@@ -3536,286 +4682,382 @@ singles1x2:
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
+	VBROADCASTI128 (R8), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y1, Y1
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
+	VBROADCASTI128 16(R8), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y1, Y1
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y5
-	VMOVDQU 32(R9), Y6
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y5, Y5
-	VPXOR 32(R9), Y6, Y6
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y5
+	VMOVDQU 32(R12), Y6
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y5, Y5
+	VPXOR 32(R12), Y6, Y6
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
+	VBROADCASTI128 (R8), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y1, Y1
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
+	VBROADCASTI128 16(R8), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y1, Y1
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000020, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y1, Y3, Y3
 	VPXOR Y2, Y4, Y4
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip16
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip16:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y3, (R8)
+	VMOVDQU Y4, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Plain3(SB), NOSPLIT, $0-88
+// func avx2Plain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain3(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y7
-	VMOVDQU        32(DI), Y8
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y7
+	VMOVDQU        32(R10), Y8
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
+	VBROADCASTI128 (R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
+	VBROADCASTI128 16(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
+	VBROADCASTI128 32(R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y3, Y3
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(BX), Y11
+	VBROADCASTI128 48(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y3, Y3
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(BX), Y11
+	VBROADCASTI128 64(R8), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y5, Y5
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(BX), Y7
+	VBROADCASTI128 80(R8), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000060, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y7
-	VMOVDQU 32(R9), Y8
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y7, Y7
-	VPXOR 32(R9), Y8, Y8
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y7
+	VMOVDQU 32(R12), Y8
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y7, Y7
+	VPXOR 32(R12), Y8, Y8
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
+	VBROADCASTI128 (R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
+	VBROADCASTI128 16(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
+	VBROADCASTI128 32(R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y3, Y3
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(BX), Y11
+	VBROADCASTI128 48(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y3, Y3
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(BX), Y11
+	VBROADCASTI128 64(R8), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y5, Y5
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(BX), Y7
+	VBROADCASTI128 80(R8), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000060, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y5, (BX)
-	VMOVDQU Y6, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip8:
+	TESTQ      BX, BX
+	JZ         skip14
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y3, (R8)
+	VMOVDQU    Y4, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip16
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip16:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y5, (R8)
+	VMOVDQU Y6, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Sum3(SB), NOSPLIT, $0-88
+// func avx2Sum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum3(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y7
-	VMOVDQU        32(DI), Y8
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y7
+	VMOVDQU        32(R10), Y8
 	VPXOR          Y7, Y5, Y5
 	VPXOR          Y8, Y6, Y6
 	VPSRLQ         $0x04, Y7, Y9
@@ -3824,135 +5066,180 @@ singles1x2:
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
+	VBROADCASTI128 (R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
+	VBROADCASTI128 16(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
+	VBROADCASTI128 32(R8), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y3, Y3
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
+	VBROADCASTI128 48(R8), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000040, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y7
-	VMOVDQU 32(R9), Y8
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y7, Y7
-	VPXOR 32(R9), Y8, Y8
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y7
+	VMOVDQU 32(R12), Y8
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y7, Y7
+	VPXOR 32(R12), Y8, Y8
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
+	VBROADCASTI128 (R8), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
+	VBROADCASTI128 16(R8), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
+	VBROADCASTI128 32(R8), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y3, Y3
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
+	VBROADCASTI128 48(R8), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000040, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y1, Y5, Y5
 	VPXOR Y2, Y6, Y6
 	VPXOR Y3, Y5, Y5
 	VPXOR Y4, Y6, Y6
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y5, (BX)
-	VMOVDQU Y6, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip16
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y3, (R8)
+	VMOVDQU    Y4, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip17
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip17:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y5, (R8)
+	VMOVDQU Y6, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Plain4(SB), NOSPLIT, $0-88
+// func avx2Plain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain4(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -3961,187 +5248,244 @@ columns2:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y9
-	VMOVDQU        32(DI), Y10
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y9
+	VMOVDQU        32(R10), Y10
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
+	VBROADCASTI128 (R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
+	VBROADCASTI128 16(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
+	VBROADCASTI128 32(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
+	VBROADCASTI128 48(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
+	VBROADCASTI128 64(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y5, Y5
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(BX), Y13
+	VBROADCASTI128 80(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y5, Y5
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(BX), Y13
+	VBROADCASTI128 96(R8), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y7, Y7
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(BX), Y9
+	VBROADCASTI128 112(R8), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000080, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y9
-	VMOVDQU 32(R9), Y10
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y9, Y9
-	VPXOR 32(R9), Y10, Y10
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y9
+	VMOVDQU 32(R12), Y10
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y9, Y9
+	VPXOR 32(R12), Y10, Y10
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
+	VBROADCASTI128 (R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
+	VBROADCASTI128 16(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
+	VBROADCASTI128 32(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
+	VBROADCASTI128 48(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
+	VBROADCASTI128 64(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y5, Y5
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(BX), Y13
+	VBROADCASTI128 80(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y5, Y5
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(BX), Y13
+	VBROADCASTI128 96(R8), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y7, Y7
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(BX), Y9
+	VBROADCASTI128 112(R8), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000080, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y5, (BX)
-	VMOVDQU Y6, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y7, (BX)
-	VMOVDQU Y8, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip8:
+	TESTQ      BX, BX
+	JZ         skip14
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip14:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y3, (R8)
+	VMOVDQU    Y4, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip16
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y5, (R8)
+	VMOVDQU    Y6, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip17
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip17:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y7, (R8)
+	VMOVDQU Y8, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int)
-// Requires: AVX, AVX2
-TEXT ·avx2Sum4(SB), NOSPLIT, $0-88
+// func avx2Sum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum4(SB), NOSPLIT, $0-105
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+72(FP), AX
+	MOVQ         from+80(FP), AX
+	MOVQ         ahead+96(FP), BX
 
-columns2:
-	LEAQ  64(AX), CX
-	MOVQ  to+80(FP), DX
-	CMPQ  CX, DX
-	JG    columns2done
-	MOVQ  operands+0(FP), DX
-	MOVQ  tables_base+8(FP), BX
+columns1:
+	LEAQ  64(AX), SI
+	MOVQ  to+88(FP), DI
+	CMPQ  SI, DI
+	JG    skip2
+	MOVQ  operands_base+0(FP), DI
+	MOVQ  tables_base+24(FP), R8
+	TESTQ BX, BX
+	JZ    skip3
+	MOVQ  to+88(FP), R9
+	LEAQ  (AX)(BX*1), CX
+	XORQ  DX, DX
+	CMPQ  CX, R9
+	JL    skip4
+	SUBQ  R9, CX
+	MOVQ  from+80(FP), DX
+	ADDQ  DX, CX
+	MOVQ  operands_len+8(FP), DX
+
+skip4:
+skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -4150,16 +5494,22 @@ columns2:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
-	MOVQ  singles+56(FP), SI
-	SUBQ  $0x01, SI
-	JL    singles1x2done
+	MOVQ  singles+72(FP), R9
+	SUBQ  $0x01, R9
+	JL    skip5
 
-singles1x2:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU        (DI), Y9
-	VMOVDQU        32(DI), Y10
+singles6:
+	TESTQ      BX, BX
+	JZ         skip7
+	MOVQ       (DI)(DX*8), R10
+	PREFETCHT0 (R10)(CX*1)
+
+skip7:
+	MOVQ           (DI), R10
+	ADDQ           $0x08, DI
+	ADDQ           AX, R10
+	VMOVDQU        (R10), Y9
+	VMOVDQU        32(R10), Y10
 	VPXOR          Y9, Y7, Y7
 	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y9, Y11
@@ -4168,112 +5518,124 @@ singles1x2:
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
+	VBROADCASTI128 (R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
+	VBROADCASTI128 16(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
+	VBROADCASTI128 32(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
+	VBROADCASTI128 48(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
+	VBROADCASTI128 64(R8), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y5, Y5
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
+	VBROADCASTI128 80(R8), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, SI
-	JGE            singles1x2
+	ADDQ           $0x00000060, R8
+	SUBQ           $0x01, R9
+	JGE            singles6
 
-singles1x2done:
-	MOVQ groups_base+32(FP), SI
-	MOVQ groups_len+40(FP), DI
-	SUBQ $0x01, DI
-	JL   groups2done
+skip5:
+	MOVQ groups_base+48(FP), R9
+	MOVQ groups_len+56(FP), R10
+	SUBQ $0x01, R10
+	JL   skip8
 
-groups2:
-	MOVQ    (SI), R8
-	ADDQ    $0x08, SI
-	DECQ    R8
-	MOVQ    (DX), R9
-	ADDQ    $0x08, DX
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y9
-	VMOVDQU 32(R9), Y10
-	SUBQ    $0x01, R8
-	JL      members2done
+groups9:
+	MOVQ       (R9), R11
+	ADDQ       $0x08, R9
+	DECQ       R11
+	TESTQ      BX, BX
+	JZ         skip10
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
 
-members2:
-	MOVQ  (DX), R9
-	ADDQ  $0x08, DX
-	ADDQ  AX, R9
-	VPXOR (R9), Y9, Y9
-	VPXOR 32(R9), Y10, Y10
-	SUBQ  $0x01, R8
-	JGE   members2
+skip10:
+	MOVQ    (DI), R12
+	ADDQ    $0x08, DI
+	ADDQ    AX, R12
+	VMOVDQU (R12), Y9
+	VMOVDQU 32(R12), Y10
+	SUBQ    $0x01, R11
+	JL      skip11
 
-members2done:
+members12:
+	TESTQ      BX, BX
+	JZ         skip13
+	MOVQ       (DI)(DX*8), R12
+	PREFETCHT0 (R12)(CX*1)
+
+skip13:
+	MOVQ  (DI), R12
+	ADDQ  $0x08, DI
+	ADDQ  AX, R12
+	VPXOR (R12), Y9, Y9
+	VPXOR 32(R12), Y10, Y10
+	SUBQ  $0x01, R11
+	JGE   members12
+
+skip11:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
+	VBROADCASTI128 (R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
+	VBROADCASTI128 16(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
+	VBROADCASTI128 32(R8), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
+	VBROADCASTI128 48(R8), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
+	VBROADCASTI128 64(R8), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y5, Y5
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
+	VBROADCASTI128 80(R8), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, DI
-	JGE            groups2
+	ADDQ           $0x00000060, R8
+	SUBQ           $0x01, R10
+	JGE            groups9
 
-groups2done:
-	MOVB  fold+64(FP), BL
-	TESTB BL, BL
-	JZ    folded2
+skip8:
+	MOVB  fold+104(FP), R8
+	TESTB R8, R8
+	JZ    skip14
 	VPXOR Y1, Y7, Y7
 	VPXOR Y2, Y8, Y8
 	VPXOR Y3, Y7, Y7
@@ -4281,30 +5643,54 @@ groups2done:
 	VPXOR Y5, Y7, Y7
 	VPXOR Y6, Y8, Y8
 
-folded2:
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y1, (BX)
-	VMOVDQU Y2, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y3, (BX)
-	VMOVDQU Y4, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y5, (BX)
-	VMOVDQU Y6, 32(BX)
-	MOVQ    (DX), BX
-	ADDQ    $0x08, DX
-	ADDQ    AX, BX
-	VMOVDQU Y7, (BX)
-	VMOVDQU Y8, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+skip14:
+	TESTQ      BX, BX
+	JZ         skip15
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
 
-columns2done:
+skip15:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y1, (R8)
+	VMOVDQU    Y2, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip16
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip16:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y3, (R8)
+	VMOVDQU    Y4, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip17
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip17:
+	MOVQ       (DI), R8
+	ADDQ       $0x08, DI
+	ADDQ       AX, R8
+	VMOVDQU    Y5, (R8)
+	VMOVDQU    Y6, 32(R8)
+	TESTQ      BX, BX
+	JZ         skip18
+	MOVQ       (DI)(DX*8), R8
+	PREFETCHT0 (R8)(CX*1)
+
+skip18:
+	MOVQ    (DI), R8
+	ADDQ    $0x08, DI
+	ADDQ    AX, R8
+	VMOVDQU Y7, (R8)
+	VMOVDQU Y8, 32(R8)
+	MOVQ    SI, AX
+	JMP     columns1
+
+skip2:
 	VZEROUPPER
 	RET

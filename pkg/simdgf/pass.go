@@ -1,6 +1,9 @@
 package simdgf
 
-import "slices"
+import (
+	"math/rand/v2"
+	"slices"
+)
 
 // passOutputs is how many outputs one kernel call keeps in registers.
 const passOutputs = 4
@@ -42,7 +45,8 @@ func newPass(in, out []Region, matrix [][]byte) pass {
 
 	var distinct []column
 	members := map[column][]Region{}
-	for j, region := range in {
+	for _, j := range irregularOrder(len(in)) {
+		region := in[j]
 		var c column
 		for i, row := range matrix {
 			c[i] = row[j]
@@ -78,6 +82,13 @@ func newPass(in, out []Region, matrix [][]byte) pass {
 func (p *pass) addTerm(c column, regions ...Region) {
 	p.factors = append(p.factors, c[:p.rows]...)
 	p.operands = append(p.operands, regions...)
+}
+
+// irregularOrder shuffles the numbers below n. One load instruction visits a pass's operands in turn.
+// If they were evenly spaced, as blocks cut from one buffer are, the processor would take that for a
+// stride and prefetch useless lines over the useful ones.
+func irregularOrder(n int) []int {
+	return rand.New(rand.NewPCG(1, 0)).Perm(n) //nolint:gosec // nothing here is secret
 }
 
 func isBinary(row []byte) bool {

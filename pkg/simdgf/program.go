@@ -2,18 +2,26 @@ package simdgf
 
 import (
 	"fmt"
+	"math/bits"
 	"slices"
 )
 
 // A Program is a compiled list of steps. It is safe for concurrent use.
 type Program struct {
-	passes          []pass
-	operands        int
-	vectorized      bool
-	scratchOperands []int
+	passes     []pass
+	vectorized bool
 	// extents holds, for each space and each of its buffers, how many regions the steps reach into it.
 	extents [Scratch + 1][]int
+	// regions counts the distinct input and output regions.
+	regions int
+	// operands joins those of all the passes, and scratchOperands indexes the ones in Scratch.
+	operands        []operand
+	scratchOperands []int
 }
+
+// An operand is a Region packed for quick address arithmetic. It numbers the buffers of all spaces
+// together: inputs, outputs, then scratch.
+type operand struct{ buffer, index uint32 }
 
 // Compile prepares steps to run, in order, on the fastest tier. It keeps no reference to them.
 func Compile(steps []Step) (*Program, error) { return Tiers()[0].Compile(steps) }
@@ -36,25 +44,38 @@ func (t Tier) Compile(steps []Step) (*Program, error) {
 			if p.vectorized {
 				kernelSets[set].bind(&next)
 			}
-			p.add(next)
+			p.passes = append(p.passes, next)
 		}
 	}
+	p.indexOperands()
 	return p, nil
 }
 
-func (p *Program) add(next pass) {
-	p.passes = append(p.passes, next)
-	for _, r := range next.operands {
-		if r.Space == Scratch {
-			p.scratchOperands = append(p.scratchOperands, p.operands)
-		}
-		p.operands++
+func (p *Program) indexOperands() {
+	var all []Region
+	for _, pass := range p.passes {
+		all = append(all, pass.operands...)
+	}
+	seen := map[Region]bool{}
+	for _, r := range all {
 		extents := p.extents[r.Space]
 		for len(extents) <= r.Buffer {
 			extents = append(extents, 0)
 		}
 		extents[r.Buffer] = max(extents[r.Buffer], r.Index+1)
 		p.extents[r.Space] = extents
+		if r.Space != Scratch {
+			seen[r] = true
+		}
+	}
+	p.regions = len(seen)
+
+	first := [...]int{Input: 0, Output: len(p.extents[Input]), Scratch: len(p.extents[Input]) + len(p.extents[Output])}
+	for i, r := range all {
+		p.operands = append(p.operands, operand{uint32(first[r.Space] + r.Buffer), uint32(r.Index)})
+		if r.Space == Scratch {
+			p.scratchOperands = append(p.scratchOperands, i)
+		}
 	}
 }
 
@@ -73,12 +94,12 @@ func (p *Program) Run(size int, in, out [][]byte) error {
 	}
 	w := acquireWorkspace(p, size, in, out)
 	defer w.release()
-	vectorized := 0
-	if p.vectorized {
-		vectorized = size - size%vectorBytes
+	done := 0
+	if p.vectorized && size >= vectorBytes {
+		done = size - size%vectorBytes
+		w.runKernels(p, done)
 	}
-	w.runKernels(p, vectorized)
-	w.runPortable(p, vectorized)
+	w.runPortable(p, done)
 	return nil
 }
 
@@ -87,7 +108,7 @@ func checkBuffers(buffers [][]byte, extents []int, size int) error {
 		return fmt.Errorf("buffers are too few: got %d, need %d", len(buffers), len(extents))
 	}
 	for i, regions := range extents {
-		if regions > 0 && len(buffers[i])/regions < size {
+		if high, need := bits.Mul(uint(regions), uint(size)); high != 0 || uint(len(buffers[i])) < need {
 			return fmt.Errorf("buffer %d has %d bytes, too few for %d regions of %d", i, len(buffers[i]), regions, size)
 		}
 	}

@@ -27,7 +27,9 @@ func Tiers() []Tier {
 const vectorBytes = 64
 
 // A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
-type kernel func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int)
+// Unless ahead is 0 it prefetches that many bytes ahead, and what lies past to it takes from the
+// addresses that follow operands in memory, so there must be as many again.
+type kernel func(operands []uintptr, tables []byte, groups []int, singles, from, to, ahead int, fold bool)
 
 type kernelSet struct {
 	tier        Tier

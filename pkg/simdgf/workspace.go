@@ -6,18 +6,34 @@ import (
 	"unsafe"
 )
 
-// window is how many bytes of each region all the passes handle before any moves on, so that what
-// one pass touched is still cached for the next. It is also the size of a scratch region.
-const window = 4096
+const (
+	// window is how many bytes of each region all the passes handle before any moves on, so that what
+	// one pass touched is still cached for the next.
+	window = 4096
+	// scratchSkew is the gap between scratch regions, which spreads them over the cache's sets.
+	scratchSkew = 5 * vectorBytes
+
+	// Prefetching pays only when the buffers exceed cachedBytes, about a core's own cache.
+	cachedBytes   = 2 << 20
+	prefetchBytes = 256
+)
 
 // A workspace is the memory of one Run.
 type workspace struct {
-	size int
-	// buffers holds the caller's buffers by space. Being referred to from here puts them on the heap,
-	// where they neither move nor die while addresses points into them.
-	buffers   [Scratch][][]byte
+	// buffers holds the caller's buffers and the scratch, numbered as operands number them. Being
+	// referred to from here puts them on the heap, where they neither move nor die while addresses
+	// points into them.
+	buffers []buffer
+	first   [Scratch + 1]int // each space's first buffer
+	size    int
+
 	scratch   []byte
-	addresses []uintptr // of every operand of every pass
+	addresses []uintptr
+}
+
+type buffer struct {
+	bytes  []byte
+	stride int // from one region to the next
 }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
@@ -25,66 +41,77 @@ var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 func acquireWorkspace(p *Program, size int, in, out [][]byte) *workspace {
 	w, _ := workspaces.Get().(*workspace)
 	w.size = size
-	w.buffers[Input] = append(w.buffers[Input][:0], in...)
-	w.buffers[Output] = append(w.buffers[Output][:0], out...)
-	for _, regions := range p.extents[Scratch] {
-		w.scratch = slices.Grow(w.scratch[:0], regions*window)[:regions*window]
+	w.buffers = w.buffers[:0]
+	for space, buffers := range [...][][]byte{Input: in, Output: out} {
+		w.first[space] = len(w.buffers)
+		for _, bytes := range buffers[:len(p.extents[space])] {
+			w.buffers = append(w.buffers, buffer{bytes, size})
+		}
 	}
-	w.addresses = slices.Grow(w.addresses[:0], p.operands)[:p.operands]
+	w.first[Scratch] = len(w.buffers)
+	for _, regions := range p.extents[Scratch] {
+		stride := min(size, window)&^(vectorBytes-1) + scratchSkew
+		w.scratch = slices.Grow(w.scratch[:0], regions*stride+vectorBytes)
+		aligned := w.scratch[-address(w.scratch)%vectorBytes : cap(w.scratch)]
+		w.buffers = append(w.buffers, buffer{aligned, stride})
+	}
 	return w
 }
 
 func (w *workspace) release() {
-	clear(w.buffers[Input])
-	clear(w.buffers[Output])
+	clear(w.buffers)
 	workspaces.Put(w)
 }
 
-// bytes returns bytes from..to of a region, at most a window of them.
-func (w *workspace) bytes(r Region, from, to int) []byte {
-	if r.Space == Scratch {
-		return w.scratch[r.Index*window:][:to-from]
-	}
-	return w.buffers[r.Space][r.Buffer][r.Index*w.size:][from:to]
+func address(bytes []byte) uintptr {
+	return uintptr(unsafe.Pointer(unsafe.SliceData(bytes))) //nolint:gosec // see workspace.buffers
 }
 
 // runKernels handles the first end bytes of every region.
 func (w *workspace) runKernels(p *Program, end int) {
-	if end == 0 {
-		return
+	// The second half of addresses is only ever prefetched from.
+	w.addresses = slices.Grow(w.addresses[:0], 2*len(p.operands))
+	addresses, buffers := w.addresses[:len(p.operands)], w.buffers
+	for i, o := range p.operands {
+		b := &buffers[o.buffer]
+		addresses[i] = address(b.bytes) + uintptr(o.index)*uintptr(b.stride)
 	}
-	w.resolve(p)
+	ahead := 0
+	if p.regions*end > cachedBytes {
+		ahead = prefetchBytes
+		// After the last pass comes the first again, a window further on.
+		next := w.addresses[len(addresses) : 2*len(addresses)]
+		for i, a := range addresses {
+			next[i] = a + window
+		}
+	}
+
 	for from := 0; from < end; from += window {
-		to := min(from+window, end)
-		addresses := w.addresses
+		to, rest := min(from+window, end), addresses
 		for i := range p.passes {
 			pass := &p.passes[i]
-			pass.kernel(&addresses[0], pass.tables, pass.groups, pass.singles, pass.fold, from, to)
-			addresses = addresses[len(pass.operands):]
+			pass.kernel(rest[:len(pass.operands)], pass.tables, pass.groups, pass.singles, from, to, ahead, pass.fold)
+			rest = rest[len(pass.operands):]
 		}
 		// Kernels add the column to every address, and scratch must stay where it is.
-		for _, at := range p.scratchOperands {
-			w.addresses[at] -= uintptr(window)
+		for _, i := range p.scratchOperands {
+			addresses[i] -= window
 		}
-	}
-}
-
-func (w *workspace) resolve(p *Program) {
-	addresses := w.addresses
-	for i := range p.passes {
-		for j, r := range p.passes[i].operands {
-			addresses[j] = uintptr(unsafe.Pointer(&w.bytes(r, 0, 1)[0]))
-		}
-		addresses = addresses[len(p.passes[i].operands):]
 	}
 }
 
 // runPortable handles every region from start on.
 func (w *workspace) runPortable(p *Program, start int) {
 	for from := start; from < w.size; from += window {
-		to := min(from+window, w.size)
+		length := min(window, w.size-from)
 		for i := range p.passes {
-			p.passes[i].runPortable(func(r Region) []byte { return w.bytes(r, from, to) })
+			p.passes[i].runPortable(func(r Region) []byte {
+				b := w.buffers[w.first[r.Space]+r.Buffer]
+				if r.Space == Scratch {
+					return b.bytes[r.Index*b.stride:][:length]
+				}
+				return b.bytes[r.Index*b.stride+from:][:length]
+			})
 		}
 	}
 }
