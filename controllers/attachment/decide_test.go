@@ -1,0 +1,112 @@
+package attachment
+
+import (
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// serving is an attachment whose engine, of generation 7, has been ready for an hour.
+func serving() observed {
+	now := time.Now()
+	return observed{
+		now: now,
+		attachment: &storagev1.VolumeAttachment{
+			ObjectMeta: metav1.ObjectMeta{Finalizers: []string{finalizer}},
+			Status:     storagev1.VolumeAttachmentStatus{Attached: true, AttachmentMetadata: map[string]string{csi.GenerationKey: "7"}},
+		},
+		pv: &corev1.PersistentVolume{Spec: corev1.PersistentVolumeSpec{PersistentVolumeSource: corev1.PersistentVolumeSource{
+			CSI: &corev1.CSIPersistentVolumeSource{Driver: names.Driver, VolumeHandle: "team/data"},
+		}}},
+		volume:    &v1alpha1.ECVolume{Status: v1alpha1.ECVolumeStatus{VolumeID: "id"}},
+		namespace: &corev1.Namespace{},
+		node:      &corev1.Node{},
+		pod: &corev1.Pod{
+			ObjectMeta: metav1.ObjectMeta{
+				CreationTimestamp: metav1.NewTime(now.Add(-time.Hour)), Annotations: map[string]string{generationAnnotation: "7"},
+			},
+			Status: corev1.PodStatus{ContainerStatuses: []corev1.ContainerStatus{{Ready: true}}},
+		},
+	}
+}
+
+func TestDecide(t *testing.T) {
+	type changes []func(*observed)
+	past := new(metav1.Now())
+	unadopted := func(o *observed) { o.attachment.Finalizers = nil }
+	unserved := func(o *observed) { o.attachment.Status.AttachmentMetadata = nil }
+	lost := func(o *observed) { o.attachment.Status.AttachmentMetadata = map[string]string{lostKey: "7"} }
+	detaching := func(o *observed) { o.attachment.DeletionTimestamp = past }
+	noPod := func(o *observed) { o.pod = nil }
+	podFailed := func(o *observed) { o.pod.Status.Phase = corev1.PodFailed }
+	podDeleted := func(o *observed) { o.pod.DeletionTimestamp = past }
+	podUnready := func(o *observed) { o.pod.Status.ContainerStatuses[0].Ready = false }
+	volumeDeleted := func(o *observed) { o.volume.DeletionTimestamp = past }
+	namespaceDeleted := func(o *observed) { o.namespace.DeletionTimestamp = past }
+	nodeSilent := func(o *observed) {
+		o.node.Status.Conditions = []corev1.NodeCondition{{Type: corev1.NodeReady, Status: corev1.ConditionUnknown}}
+	}
+	outOfService := func(o *observed) { o.node.Spec.Taints = []corev1.Taint{{Key: corev1.TaintNodeOutOfService}} }
+
+	for name, test := range map[string]struct {
+		changes changes
+		want    step
+	}{
+		"new":                      {changes{unadopted, unserved, noPod}, adopt},
+		"new, and already deleted": {changes{unadopted, detaching}, wait},
+		"no PV":                    {changes{unadopted, func(o *observed) { o.pv = nil }}, refuse},
+		"a malformed handle":       {changes{unadopted, func(o *observed) { o.pv.Spec.CSI.VolumeHandle = "data" }}, refuse},
+		"ReadWriteMany": {changes{unadopted, func(o *observed) {
+			o.pv.Spec.AccessModes = []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce, corev1.ReadWriteMany}
+		}}, refuse},
+		"adopted":                           {changes{unserved, noPod}, startPod},
+		"no ECVolume":                       {changes{unserved, noPod, func(o *observed) { o.volume = nil }}, refuse},
+		"not formatted":                     {changes{unserved, noPod, func(o *observed) { o.volume.Status.VolumeID = "" }}, wait},
+		"being torn down":                   {changes{unserved, noPod, volumeDeleted}, refuse},
+		"deleted, but still held":           {changes{unserved, noPod, volumeDeleted, func(o *observed) { o.volume.Finalizers = []string{names.InUseFinalizer} }}, startPod},
+		"no start on a dead node":           {changes{unserved, noPod, nodeSilent}, wait},
+		"waiting for shards":                {changes{unserved, podUnready}, updatePod},
+		"ready":                             {changes{unserved}, markServing},
+		"serving":                           {nil, updatePod},
+		"a silent node may well be serving": {changes{nodeSilent, podUnready}, updatePod},
+
+		"the pod failed":      {changes{podFailed}, markLost},
+		"the pod was deleted": {changes{podDeleted}, markLost},
+		"the pod has gone":    {changes{noPod}, markLost},
+		"the engine exited": {changes{func(o *observed) {
+			o.pod.Status.ContainerStatuses[0].State.Terminated = &corev1.ContainerStateTerminated{}
+		}}, markLost},
+		"the engine restarted":       {changes{func(o *observed) { o.pod.Status.ContainerStatuses[0].RestartCount = 1 }}, markLost},
+		"another generation":         {changes{func(o *observed) { o.pod.Annotations[generationAnnotation] = "8" }}, markLost},
+		"consumers before a new pod": {changes{lost, noPod}, restartConsumers},
+		"then the failed pod goes":   {changes{unserved, podFailed}, stopPod},
+		"unless it failed at once":   {changes{unserved, podFailed, func(o *observed) { o.pod.CreationTimestamp.Time = o.now }}, backOff},
+		"a stopping pod is awaited":  {changes{unserved, podDeleted}, wait},
+
+		"detach":                         {changes{detaching}, stopForDetach},
+		"detach awaits the last flush":   {changes{detaching, podDeleted}, wait},
+		"detach ends":                    {changes{detaching, noPod}, release},
+		"detach from a silent node":      {changes{detaching, podDeleted, nodeSilent}, forgetPod},
+		"detach from one out of service": {changes{detaching, outOfService}, forgetPod},
+		"the node was deleted":           {changes{func(o *observed) { o.node = nil }}, detach},
+
+		"the namespace is going":           {changes{namespaceDeleted}, killPod},
+		"and no engine follows":            {changes{namespaceDeleted, noPod}, wait},
+		"and a dead node holds nothing up": {changes{namespaceDeleted, detaching, nodeSilent}, forgetPod},
+	} {
+		seen := serving()
+		for _, change := range test.changes {
+			change(&seen)
+		}
+		if got := decide(seen); got != test.want {
+			t.Errorf("%s: got %q, want %q", name, got, test.want)
+		}
+	}
+}
