@@ -84,6 +84,15 @@ func (g *Group) Look(ctx context.Context, shards Mask, detail Detail) View {
 	return newView(g.ask(ctx, shards, detail), g.identity)
 }
 
+// Gather is Look without the wait for silent shards, unless too few others can be written.
+func (g *Group) Gather(ctx context.Context, likely Mask, need int, detail Detail) View {
+	view := g.Look(ctx, likely, detail)
+	if likely != g.All() && view.Writable().Count() < need {
+		return g.Look(ctx, g.All(), detail)
+	}
+	return view
+}
+
 // A Call is a request to the shard with the given index.
 type Call func(ctx context.Context, index int, client shardserver.Client) error
 

@@ -113,6 +113,9 @@ func DecodeManifest(buf []byte, n int) (Manifest, error) {
 	return m, nil
 }
 
+// Tail returns the last segment of a manifest that has a write set.
+func (m Manifest) Tail() *Segment { return &m.Segments[len(m.Segments)-1] }
+
 // Members returns the shards of the view that are in the write set.
 func (m Manifest) Members(view View) Mask {
 	return view.Voters().Where(func(i int) bool {
@@ -126,6 +129,11 @@ func (m Manifest) Missing(shard shardserver.State) (missing int64) {
 		missing += max(0, s.Length-shard.Holding(s.ID).Length)
 	}
 	return missing
+}
+
+func (m Manifest) discards(id shardserver.SegmentID) bool {
+	_, listed := slices.BinarySearchFunc(m.Segments, id, func(s Segment, id shardserver.SegmentID) int { return s.ID.Compare(id) })
+	return !listed && id.Compare(m.Watermark) < 0
 }
 
 // Closed returns the manifest with its tail ended at the listed length.

@@ -73,7 +73,7 @@ func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlem
 
 	// A live writer may have moved on and deleted the tail, which would look like a tail never written.
 	// Then its later manifest lists everything that was acknowledged in time.
-	again := g.Look(ctx, view.Where(func(Shard) bool { return true }), Inventory)
+	again := g.Look(ctx, view.Answered(), Inventory)
 	if err := g.Require(again.Voters(), quorum, again.Reasons()); err != nil {
 		return Settlement{}, err
 	}
@@ -96,7 +96,7 @@ func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quo
 	}
 	settled := Settlement{Voters: voters, Uncertain: voters.Count() < g.K}
 	if manifest.WriteSet != nil {
-		tail := &manifest.Segments[len(manifest.Segments)-1]
+		tail := manifest.Tail()
 		longest := tail.Length
 		for _, shard := range view.Shards {
 			longest = max(longest, shard.Holding(tail.ID).Length)
@@ -131,13 +131,11 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 		return 0, false
 	}
 	acknowledged := slices.Min(lengths)
-	for from := acknowledged; from < longest; {
-		stripes, err := g.HeadersFrom(ctx, view.Holders(tail.ID, from+1), tail.ID, from, longest)
-		if err != nil {
-			break
+	tail.Length = longest
+	for stripe, err := range g.stripesFrom(ctx, view.Holders(tail.ID, acknowledged+1), tail, acknowledged) {
+		if err == nil {
+			acknowledged = stripe.Offset
 		}
-		last := stripes[len(stripes)-1]
-		acknowledged, from = last.Offset, last.Layout().End(g.SubSymbols)
 	}
 	lengths = slices.DeleteFunc(lengths, func(length int64) bool { return length < acknowledged })
 	if len(lengths) == 0 {

@@ -129,7 +129,7 @@ func (v View) Lag(index int, earlier View) Lag {
 	return Lag{
 		MissingBytes: manifest.Missing(shard.State),
 		Unsettled: err != nil || !shard.Admitted || earlier.decidedWithout(shard) ||
-			manifest.WriteSet != nil && !manifest.Members(v).Has(index),
+			manifest.WriteSet != nil && (!manifest.Members(v).Has(index) || shard.Holding(manifest.Tail().ID).Uncertain),
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -105,6 +106,9 @@ func (v View) Where(keep func(Shard) bool) Mask {
 	return Mask(1<<len(v.Shards) - 1).Where(func(i int) bool { return v.Shards[i].Err == nil && keep(v.Shards[i]) })
 }
 
+// Answered returns the shards of the volume, and the blank ones, that answered.
+func (v View) Answered() Mask { return v.Where(func(Shard) bool { return true }) }
+
 // Voters returns the shards that count towards a quorum: those that are admitted and were not replaced.
 // Any other shard of the volume can still be read from, since a stripe never changes.
 func (v View) Voters() Mask {
@@ -158,4 +162,10 @@ func (v View) Version(among Mask) (highest shardserver.Version, holder int) {
 func (v View) Manifest(among Mask) (Manifest, error) {
 	_, holder := v.Version(among)
 	return DecodeManifest(v.Shards[holder].Manifest, len(v.Shards))
+}
+
+// Discards reports whether the highest manifest of an Inventory makes any of the segments garbage.
+func (v View) Discards(segments ...shardserver.SegmentID) bool {
+	manifest, err := v.Manifest(v.Voters())
+	return err == nil && slices.ContainsFunc(segments, manifest.discards)
 }

@@ -1,0 +1,177 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/time/rate"
+
+	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/pkg/mdscode"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+// A rebuilder computes blocks from what other shards send. It is safe for concurrent use.
+type rebuilder struct {
+	group       *shardset.Group
+	previous    *shardset.Group // nil unless this is a planned move
+	limiter     *rate.Limiter
+	wholeBlocks bool
+	readBytes   atomic.Int64
+}
+
+// A stripeWork is the blocks wanted of one stripe.
+type stripeWork struct {
+	shardserver.Stripe
+	wanted shardset.Mask
+	// lacking have no intact block. away did not answer.
+	lacking, away shardset.Mask
+	blocks        [][]byte // by index, once they match the writer's checksums
+}
+
+func (s *stripeWork) rebuilt() bool { return s.blocks != nil }
+
+// accept keeps the blocks if each wanted one is exactly what the writer made.
+func (s *stripeWork) accept(blocks [][]byte) bool {
+	if s.wanted.Where(func(i int) bool { return shardserver.Checksum(blocks[i]) != s.Checksums[i] }) != 0 {
+		return false
+	}
+	s.blocks = blocks
+	return true
+}
+
+var errLacksBlock = errors.New("its block is missing or damaged")
+
+// rebuild does as many of the stripes as it can, and returns the error of the first that it cannot.
+func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
+	g := b.group
+	for _, s := range stripes {
+		if s.SubSymbolSize == 0 {
+			s.accept(make([][]byte, g.N))
+		}
+	}
+	if b.previous != nil {
+		if err := b.copyPrevious(ctx, segment, stripes); err != nil {
+			return err
+		}
+	}
+	reasons := make(shardset.Results, g.N)
+	for {
+		// Each round plans around the helpers that the last one found wanting.
+		byLost := map[shardset.Mask][]*stripeWork{}
+		for _, s := range stripes {
+			if lost, ok := b.lostBlocks(s); ok && !s.rebuilt() {
+				byLost[lost] = append(byLost[lost], s)
+			}
+		}
+		if len(byLost) == 0 {
+			break
+		}
+		for _, lost := range slices.Sorted(maps.Keys(byLost)) {
+			if err := b.rebuildAlike(ctx, segment, byLost[lost], lost, reasons); err != nil {
+				return err
+			}
+		}
+	}
+	for _, s := range stripes {
+		if s.rebuilt() {
+			continue
+		}
+		if g.N-(s.wanted|s.lacking).Count() < g.K {
+			return fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, s.Offset)
+		}
+		for i := range (s.lacking &^ s.wanted).Each() {
+			reasons[i] = errLacksBlock
+		}
+		return g.Unavailable(reasons, "rebuilding needs %d helpers", g.K)
+	}
+	return nil
+}
+
+// lostBlocks returns the blocks to plan without, and whether enough are left. It avoids shards that have lately
+// not answered, as far as it can.
+func (b *rebuilder) lostBlocks(s *stripeWork) (shardset.Mask, bool) {
+	g := b.group
+	lost := s.wanted | s.lacking | s.away
+	spare := g.N - g.K - lost.Count()
+	lost |= (g.All() &^ g.Responsive() &^ lost).First(spare)
+	if b.wholeBlocks {
+		lost |= (g.All() &^ lost).First(g.N - g.K - lost.Count())
+	}
+	return lost, spare >= 0
+}
+
+// rebuildAlike rebuilds stripes that share a plan, or notes in them which helper failed.
+func (b *rebuilder) rebuildAlike(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork, lost shardset.Mask, reasons shardset.Results) error {
+	g := b.group
+	plan, err := g.Code.PlanRepair(lost.Indexes()...)
+	if err != nil {
+		return err
+	}
+	wants := make([][]int, g.N)
+	for i := range wants {
+		wants[i] = plan.Reads(i)
+	}
+	fetched, err := b.fetch(ctx, g, segment, stripes, wants)
+	if err != nil {
+		return err
+	}
+	for j, s := range stripes {
+		whole := true
+		for i, err := range fetched[j].errs {
+			if shardset.Definite(err) {
+				s.lacking |= shardset.MaskOf(i)
+			} else if err != nil {
+				s.away, reasons[i] = s.away|shardset.MaskOf(i), err
+			}
+			whole = whole && err == nil
+		}
+		if whole {
+			if err := b.compute(s, plan, lost, fetched[j].sent); err != nil {
+				return fmt.Errorf("segment %v at %d: %w", segment, s.Offset, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (b *rebuilder) compute(s *stripeWork, plan *mdscode.RepairPlan, lost shardset.Mask, sent [][]byte) error {
+	blocks, rebuilt := make([][]byte, b.group.N), [][]byte(nil)
+	for i := range lost.Each() {
+		blocks[i] = make([]byte, s.SubSymbolSize*b.group.SubSymbols)
+		rebuilt = append(rebuilt, blocks[i])
+	}
+	if err := plan.Repair(sent, rebuilt); err != nil {
+		return err
+	}
+	if !s.accept(blocks) {
+		return fmt.Errorf("%w: a rebuilt block does not match the writer's checksum; a scrub finds the helper at fault", shardset.ErrLost)
+	}
+	return nil
+}
+
+// copyPrevious takes whole blocks from the shards being replaced, which is cheaper than any plan.
+func (b *rebuilder) copyPrevious(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
+	g := b.group
+	sources := b.previous.Prompt()
+	stripes = slices.DeleteFunc(slices.Clone(stripes), func(s *stripeWork) bool { return s.rebuilt() || s.wanted&^sources != 0 })
+	wants := make([][]int, g.N)
+	for _, s := range stripes {
+		for i := range s.wanted.Each() {
+			for x := len(wants[i]); x < g.SubSymbols; x++ {
+				wants[i] = append(wants[i], x)
+			}
+		}
+	}
+	fetched, err := b.fetch(ctx, b.previous, segment, stripes, wants)
+	for j := range fetched {
+		if stripes[j].wanted&^fetched[j].errs.OK() == 0 {
+			stripes[j].accept(fetched[j].sent)
+		}
+	}
+	return err
+}

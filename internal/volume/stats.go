@@ -1,0 +1,60 @@
+package volume
+
+import (
+	"runtime/debug"
+
+	"github.com/ecvolume/ecvolume/internal/shardset"
+)
+
+// Stats is a volume's figures. Counters start at Open.
+type Stats struct {
+	// WriteSet is the number of shards that take writes.
+	WriteSet int `json:"writeSet"`
+	// LiveBytes is the data in the volume, and UsedBytes what that takes on all n shards.
+	LiveBytes int64 `json:"liveBytes"`
+	UsedBytes int64 `json:"usedBytes"`
+	// WrittenBytes is what users wrote, in whole pages. LoggedBytes is the payload that went to the log:
+	// theirs, the checkpoints, and the CleanedBytes that the cleaner moved.
+	WrittenBytes int64 `json:"writtenBytes"`
+	LoggedBytes  int64 `json:"loggedBytes"`
+	CleanedBytes int64 `json:"cleanedBytes"`
+	// ReplayStripes is how many descriptors a restart would read.
+	ReplayStripes    int64  `json:"replayStripes"`
+	ChecksumFailures uint64 `json:"checksumFailures"`
+	// Waiting says why writes are paused, if they are.
+	Waiting string `json:"waiting,omitempty"`
+	// Uncertain is as in Loss, for a volume opened with AcceptLoss.
+	Uncertain bool `json:"uncertain,omitempty"`
+}
+
+// Stats returns the volume's figures.
+func (v *Volume) Stats() Stats {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	stats := Stats{
+		WriteSet: v.writeSet.Count(), LiveBytes: v.catalog.livePages * pageSize, UsedBytes: v.used() * int64(v.group.N),
+		WrittenBytes: v.written, LoggedBytes: v.logged, CleanedBytes: v.cleaned, ReplayStripes: v.catalog.replay.records,
+		ChecksumFailures: v.group.ChecksumFailures(), Waiting: v.waiting, Uncertain: v.uncertain,
+	}
+	if stats.Waiting == "" && !v.options.ReadOnly && v.room() < v.trimFloor() {
+		stats.Waiting = ErrNoSpace.Error()
+	}
+	return stats
+}
+
+// baseMemory leaves the rest of the engine's 128 MiB to the program's code and stacks.
+const baseMemory = 100 << 20
+
+// LimitMemory keeps Go's soft memory limit at the engine's budget until the volume ends, for a process
+// that does little else. Without it the collector lets the heap grow to twice the map.
+func (v *Volume) LimitMemory() {
+	v.background.Go(func() {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(-1))
+		for more := true; more; more = shardset.Sleep(v.life, monitorInterval) == nil {
+			v.mu.Lock()
+			tables := v.catalog.pages.memory + v.catalog.stripes*16
+			v.mu.Unlock()
+			debug.SetMemoryLimit(baseMemory + tables + tables/8)
+		}
+	})
+}
