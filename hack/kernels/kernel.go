@@ -10,9 +10,20 @@ import (
 )
 
 const (
-	wordBytes = 8
-	lineBytes = 64
+	wordBytes     = 8
+	prefetchBytes = 256
 )
+
+// A loop handles as many whole chunks as are left.
+type loop struct {
+	lanes int // registers in a chunk
+	// A streaming loop is for operands that come from main memory. It takes a cache line at a time and
+	// prefetches, which only slows down work on cached operands.
+	streaming bool
+	// unrolled is how many singles get load instructions of their own, from which the processor
+	// learns each one's stride.
+	unrolled int
+}
 
 // A kernel is one assembly function. simdgf's pass type says what it computes.
 type kernel struct {
@@ -20,25 +31,28 @@ type kernel struct {
 	rows int
 	sum  bool
 
-	lanes int // of the loop being emitted
+	loop loop // the one being emitted
 	// column is the offset into every operand. The other two walk their lists once for each chunk.
 	column, operands, tables reg.Register
 	// Prefetches go to aheadColumn of the operand that is aheadOperands further down the list.
-	ahead, aheadColumn, aheadOperands reg.Register
-	labels                            int
+	aheadColumn, aheadOperands reg.Register
+	labels                     int
 }
 
 func (k *kernel) emit(name string) {
 	build.TEXT(name, build.NOSPLIT,
-		"func(operands []uintptr, tables []byte, groups []int, singles, from, to, ahead int, fold bool)")
+		"func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, streaming bool)")
 	build.Pragma("noescape")
 	if k.rows > 0 {
 		k.set.prepare()
 	}
-	k.column, k.ahead = load("from"), load("ahead")
-	k.aheadColumn, k.aheadOperands = build.GP64(), build.GP64()
-	for _, k.lanes = range k.set.lanes() {
-		k.columnLoop()
+	k.column = load("from")
+	for _, k.loop = range k.set.loops() {
+		if k.loop.streaming {
+			k.when("streaming", k.columnLoop)
+		} else {
+			k.columnLoop()
+		}
 	}
 	build.VZEROUPPER()
 	build.RET()
@@ -59,27 +73,41 @@ func (k *kernel) unless(jump func(operand.Op), body func()) {
 	build.Label(string(skip))
 }
 
-// countDown emits a loop that takes step from count for as long as that leaves it at 0 or more.
-func (k *kernel) countDown(purpose string, count reg.Register, step int, body func()) {
-	build.SUBQ(operand.U8(step), count)
-	k.unless(build.JL, func() {
-		again := k.newLabel(purpose)
-		build.Label(string(again))
-		body()
+// when emits body to run if a boolean parameter is set.
+func (k *kernel) when(param string, body func()) {
+	flag := build.Load(build.Param(param), build.GP8())
+	build.TESTB(flag, flag)
+	k.unless(build.JZ, body)
+}
+
+// countDown emits a loop, with copies of body, that takes step from count for as long as that leaves
+// it at 0 or more.
+func (k *kernel) countDown(count reg.Register, step, copies int, body func()) {
+	again, done := k.newLabel("again"), k.newLabel("done")
+	for i := range copies {
 		build.SUBQ(operand.U8(step), count)
-		build.JGE(again)
-	})
+		build.JL(done)
+		if i == 0 {
+			build.Label(string(again))
+		}
+		body()
+	}
+	build.SUBQ(operand.U8(step), count)
+	build.JGE(again)
+	build.Label(string(done))
 }
 
 func (k *kernel) columnLoop() {
 	again, end := k.newLabel("columns"), build.GP64()
 	build.Label(string(again))
-	build.LEAQ(operand.Mem{Base: k.column, Disp: k.lanes * k.vectorBytes()}, end)
+	build.LEAQ(operand.Mem{Base: k.column, Disp: k.loop.lanes * k.vectorBytes()}, end)
 	build.CMPQ(end, load("to"))
 	k.unless(build.JG, func() {
 		k.operands = build.Load(build.Param("operands").Base(), build.GP64())
 		k.tables = build.Load(build.Param("tables").Base(), build.GP64())
-		k.whenPrefetching(k.aimPrefetches)
+		if k.loop.streaming {
+			k.aimPrefetches()
+		}
 		var rows []chunk
 		for range k.rows {
 			rows = append(rows, k.zeros())
@@ -98,18 +126,11 @@ func (k *kernel) columnLoop() {
 	})
 }
 
-// whenPrefetching emits body, in the widest loop only, to run if the caller wants prefetches.
-func (k *kernel) whenPrefetching(body func()) {
-	if k.lanes == k.set.lanes()[0] {
-		build.TESTQ(k.ahead, k.ahead)
-		k.unless(build.JZ, body)
-	}
-}
-
 // aimPrefetches looks ahead in this pass's operands or, near their end, into the next pass's.
 func (k *kernel) aimPrefetches() {
+	k.aheadColumn, k.aheadOperands = build.GP64(), build.GP64()
 	to := load("to")
-	build.LEAQ(operand.Mem{Base: k.column, Index: k.ahead, Scale: 1}, k.aheadColumn)
+	build.LEAQ(operand.Mem{Base: k.column, Disp: prefetchBytes}, k.aheadColumn)
 	build.XORQ(k.aheadOperands, k.aheadOperands)
 	build.CMPQ(k.aheadColumn, to)
 	k.unless(build.JL, func() {
@@ -122,15 +143,14 @@ func (k *kernel) aimPrefetches() {
 func (k *kernel) prefetch() {
 	base := build.GP64()
 	build.MOVQ(operand.Mem{Base: k.operands, Index: k.aheadOperands, Scale: wordBytes}, base)
-	for line := 0; line < k.lanes*k.vectorBytes(); line += lineBytes {
-		build.PREFETCHT0(operand.Mem{Base: base, Index: k.aheadColumn, Scale: 1, Disp: line})
-	}
+	build.PREFETCHT0(operand.Mem{Base: base, Index: k.aheadColumn, Scale: 1})
 }
 
 func (k *kernel) singles(rows []chunk, sum chunk) {
 	count := load("singles")
+	copies := max(1, k.loop.unrolled/k.set.termsAtOnce())
 	for atOnce := k.set.termsAtOnce(); atOnce > 0; atOnce-- {
-		k.countDown("singles", count, atOnce, func() {
+		k.countDown(count, atOnce, copies, func() {
 			var terms []chunk
 			for range atOnce {
 				terms = append(terms, k.loadOperand())
@@ -139,7 +159,8 @@ func (k *kernel) singles(rows []chunk, sum chunk) {
 			k.multiplyAdd(rows, terms)
 		})
 		if atOnce > 1 {
-			build.ADDQ(operand.Imm(uint64(atOnce)), count)
+			build.ADDQ(operand.U8(atOnce), count)
+			copies = 1
 		}
 	}
 }
@@ -147,13 +168,13 @@ func (k *kernel) singles(rows []chunk, sum chunk) {
 func (k *kernel) groups(rows []chunk) {
 	sizes := build.Load(build.Param("groups").Base(), build.GP64())
 	count := build.Load(build.Param("groups").Len(), build.GP64())
-	k.countDown("groups", count, 1, func() {
+	k.countDown(count, 1, 1, func() {
 		others := build.GP64()
 		build.MOVQ(operand.Mem{Base: sizes}, others)
 		build.ADDQ(operand.Imm(wordBytes), sizes)
 		build.DECQ(others)
 		term := k.loadOperand()
-		k.countDown("members", others, 1, func() {
+		k.countDown(others, 1, 1, func() {
 			for lane, address := range k.nextOperand() {
 				k.set.xor(address, term[lane], term[lane])
 			}
@@ -175,9 +196,7 @@ func (k *kernel) store(rows []chunk, sum chunk) {
 		outputs = append(outputs, sum)
 	}
 	if k.sum && k.rows > 0 {
-		fold := build.Load(build.Param("fold"), build.GP8())
-		build.TESTB(fold, fold)
-		k.unless(build.JZ, func() {
+		k.when("fold", func() {
 			for some := range slices.Chunk(rows, k.set.termsAtOnce()) {
 				k.set.add(sum, some)
 			}
@@ -193,7 +212,7 @@ func (k *kernel) store(rows []chunk, sum chunk) {
 func (k *kernel) vectorBytes() int { return int(k.set.vector().Size()) }
 
 func (k *kernel) zeros() chunk {
-	c := make(chunk, k.lanes)
+	c := make(chunk, k.loop.lanes)
 	for lane := range c {
 		c[lane] = k.set.vector()
 		k.set.xor(c[lane], c[lane], c[lane])
@@ -203,12 +222,14 @@ func (k *kernel) zeros() chunk {
 
 // nextOperand returns the addresses of the next operand's chunk.
 func (k *kernel) nextOperand() []operand.Mem {
-	k.whenPrefetching(k.prefetch)
+	if k.loop.streaming {
+		k.prefetch()
+	}
 	base := build.GP64()
 	build.MOVQ(operand.Mem{Base: k.operands}, base)
 	build.ADDQ(operand.Imm(wordBytes), k.operands)
 	build.ADDQ(k.column, base)
-	addresses := make([]operand.Mem, k.lanes)
+	addresses := make([]operand.Mem, k.loop.lanes)
 	for lane := range addresses {
 		addresses[lane] = operand.Mem{Base: base, Disp: lane * k.vectorBytes()}
 	}

@@ -13,8 +13,8 @@ type chunk []reg.VecVirtual
 type instructionSet interface {
 	name() string
 	vector() reg.VecVirtual
-	// lanes lists the widths of the column loops in registers, widest first. The last is 64 bytes.
-	lanes() []int
+	// loops lists the kernel's loops in order. A chunk of the last is 64 bytes.
+	loops() []loop
 	// tableBytes is the size of one factor's table.
 	tableBytes() int
 	// termsAtOnce is how many terms add and multiplyAdd take at most.
@@ -32,12 +32,15 @@ type avx512GFNI struct{}
 
 func (avx512GFNI) name() string                           { return "avx512GFNI" }
 func (avx512GFNI) vector() reg.VecVirtual                 { return build.ZMM() }
-func (avx512GFNI) lanes() []int                           { return []int{4, 1} }
 func (avx512GFNI) tableBytes() int                        { return 8 }
 func (avx512GFNI) termsAtOnce() int                       { return 2 }
 func (avx512GFNI) prepare()                               {}
 func (avx512GFNI) move(from, to operand.Op)               { build.VMOVDQU64(from, to) }
 func (avx512GFNI) xor(a operand.Op, b, to reg.VecVirtual) { build.VPXORQ(a, b, to) }
+
+func (avx512GFNI) loops() []loop {
+	return []loop{{lanes: 1, streaming: true, unrolled: 10}, {lanes: 4}, {lanes: 1}}
+}
 
 func (s avx512GFNI) add(to chunk, terms []chunk) {
 	const xorOfThree = 0x96
@@ -72,7 +75,7 @@ func (s avx512GFNI) multiplyAdd(rows, terms []chunk, tables operand.Mem) {
 type ymm struct{}
 
 func (ymm) vector() reg.VecVirtual                 { return build.YMM() }
-func (ymm) lanes() []int                           { return []int{2} }
+func (ymm) loops() []loop                          { return []loop{{lanes: 2, streaming: true}, {lanes: 2}} }
 func (ymm) termsAtOnce() int                       { return 1 }
 func (ymm) move(from, to operand.Op)               { build.VMOVDQU(from, to) }
 func (ymm) xor(a operand.Op, b, to reg.VecVirtual) { build.VPXOR(a, b, to) }

@@ -45,7 +45,7 @@ func blockSteps(b diagonalBlock, locate locator, scratch int) ([]simdgf.Step, er
 	for _, equations := range b.layers {
 		var relations []relation
 		for _, e := range equations {
-			var rel relation
+			rel := make(relation, 0, len(e.terms))
 			for _, term := range e.terms {
 				rel = append(rel, weighted{locate(term.Symbol), term.Factor})
 			}
@@ -98,8 +98,9 @@ func postpone(step *simdgf.Step, unknowns []simdgf.Region, scratch int) []relati
 // solve returns a step that computes one unknown for each relation, the earliest that it can, from
 // the other unknowns and then the rest of the relations' regions.
 func solve(relations []relation, unknowns []simdgf.Region) (simdgf.Step, error) {
-	var regions []simdgf.Region
-	columns := map[simdgf.Region]int{}
+	estimate := len(unknowns) + 2*len(relations[0])
+	regions := make([]simdgf.Region, 0, estimate)
+	columns := make(map[simdgf.Region]int, estimate)
 	include := func(region simdgf.Region) {
 		if _, ok := columns[region]; !ok {
 			columns[region] = len(regions)
@@ -124,16 +125,22 @@ func solve(relations []relation, unknowns []simdgf.Region) (simdgf.Step, error) 
 	}
 
 	pivots, err := reduce(rows, candidates)
-	step := simdgf.Step{Matrix: make([][]byte, len(rows))}
-	for column, region := range regions {
-		if _, solved := slices.BinarySearch(pivots, column); solved {
-			step.Out = append(step.Out, region)
-			continue
-		}
-		step.In = append(step.In, region)
-		for i, row := range rows {
-			step.Matrix[i] = append(step.Matrix[i], row[column])
-		}
+	if err != nil {
+		return simdgf.Step{}, err
 	}
-	return step, err
+	step := simdgf.Step{In: without(regions, pivots)}
+	for i, pivot := range pivots {
+		step.Out = append(step.Out, regions[pivot])
+		step.Matrix = append(step.Matrix, without(rows[i], pivots))
+	}
+	return step, nil
+}
+
+// without returns a copy of the list that lacks the elements at some ascending places.
+func without[E any](list []E, places []int) []E {
+	rest, from := make([]E, 0, len(list)), 0
+	for _, place := range places {
+		rest, from = append(rest, list[from:place]...), place+1
+	}
+	return append(rest, list[from:]...)
 }

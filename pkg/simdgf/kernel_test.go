@@ -99,15 +99,20 @@ func checkRun(t *testing.T, p *Program, steps []Step, inputs, outputs, size, off
 	in := randomBytes(size, offset+inputs*size)[offset:]
 	original := slices.Clone(in)
 	start := margin + offset*7%vectorBytes
-	got := bytes.Repeat([]byte{filler}, start+outputs*size+margin)
-	want := slices.Clone(got)
+	blank := bytes.Repeat([]byte{filler}, start+outputs*size+margin)
+	want := slices.Clone(blank)
 	copy(want[start:], evaluate(steps, size, in, outputs))
 
-	if err := p.Run(size, [][]byte{in}, [][]byte{got[start:][:outputs*size]}); err != nil {
-		t.Fatal(err)
-	}
-	if !bytes.Equal(got, want) || !bytes.Equal(in, original) {
-		t.Fatalf("wrong result for %d inputs, %d outputs, size %d, offset %d", inputs, outputs, size, offset)
+	streaming := *p
+	streaming.streamFrom = 0
+	for mode, program := range map[string]*Program{"cached": p, "streaming": &streaming} {
+		got := slices.Clone(blank)
+		if err := program.Run(size, [][]byte{in}, [][]byte{got[start:][:outputs*size]}); err != nil {
+			t.Fatal(err)
+		}
+		if !bytes.Equal(got, want) || !bytes.Equal(in, original) {
+			t.Fatalf("wrong %s result for %d inputs, %d outputs, size %d, offset %d", mode, inputs, outputs, size, offset)
+		}
 	}
 }
 
@@ -123,7 +128,7 @@ func TestEveryShapeOfMatrix(t *testing.T) {
 	forEachTier(t, func(t *testing.T, tier Tier) {
 		for name, structure := range structures {
 			t.Run(name, func(t *testing.T) {
-				for inputs := range 15 {
+				for _, inputs := range []int{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 45} {
 					for outputs := 1; outputs <= 2*passOutputs+1; outputs++ {
 						step := testStep(inputs, outputs, structure)
 						checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, 2*256+2*64+3, 0)
@@ -147,6 +152,17 @@ func TestEveryLengthAndAlignment(t *testing.T) {
 				checkRun(t, p, []Step{step}, inputs, outputs, 256+64, offset)
 			}
 		}
+	})
+}
+
+func TestALongDensePass(t *testing.T) {
+	const inputs, outputs = 13, 2
+	step := Step{In: regions(Input, 0, inputs), Out: regions(Output, 0, outputs)}
+	for i := range outputs {
+		step.Matrix = append(step.Matrix, randomBytes(i, inputs))
+	}
+	forEachTier(t, func(t *testing.T, tier Tier) {
+		checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, lonePassWindow+65, 0)
 	})
 }
 
@@ -183,10 +199,9 @@ func chain() (steps []Step, inputs, outputs int) {
 
 func TestStepsFeedEachOtherAcrossWindows(t *testing.T) {
 	steps, inputs, outputs := chain()
-	prefetched := cachedBytes/(inputs+outputs) + window + 65
 	forEachTier(t, func(t *testing.T, tier Tier) {
 		p := mustCompile(t, tier, steps...)
-		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 3*window + 321, prefetched} {
+		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 3*window + 321} {
 			t.Run(fmt.Sprint(size), func(t *testing.T) {
 				t.Parallel()
 				checkRun(t, p, steps, inputs, outputs, size, 1)

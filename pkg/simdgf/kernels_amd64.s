@@ -4,224 +4,351 @@
 
 #include "textflag.h"
 
-// func avx512GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx512GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JGE            again5
 
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z4
-	VMOVDQU64  64(R10), Z5
-	VMOVDQU64  128(R10), Z6
-	VMOVDQU64  192(R10), Z7
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
 
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z8
-	VMOVDQU64      64(R10), Z9
-	VMOVDQU64      128(R10), Z10
-	VMOVDQU64      192(R10), Z11
-	VPBROADCASTQ   (R8), Z12
-	VPBROADCASTQ   8(R8), Z13
-	VGF2P8AFFINEQB $0x00, Z12, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z13, Z8, Z8
-	VPTERNLOGQ     $0x96, Z4, Z8, Z0
-	VGF2P8AFFINEQB $0x00, Z12, Z5, Z4
-	VGF2P8AFFINEQB $0x00, Z13, Z9, Z5
-	VPTERNLOGQ     $0x96, Z4, Z5, Z1
-	VGF2P8AFFINEQB $0x00, Z12, Z6, Z4
-	VGF2P8AFFINEQB $0x00, Z13, Z10, Z5
-	VPTERNLOGQ     $0x96, Z4, Z5, Z2
-	VGF2P8AFFINEQB $0x00, Z12, Z7, Z4
-	VGF2P8AFFINEQB $0x00, Z13, Z11, Z5
-	VPTERNLOGQ     $0x96, Z4, Z5, Z3
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	VPBROADCASTQ   (BX), Z2
+	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
+	VPXORQ         Z1, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R8
+	JGE            again7
 
-skip5:
-	ADDQ $0x02, R9
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
 	SUBQ $0x01, R9
-	JL   skip9
+	JL   done10
 
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z1
+	SUBQ       $0x01, R10
+	JL         done12
 
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z4
-	VMOVDQU64      64(R10), Z5
-	VMOVDQU64      128(R10), Z6
-	VMOVDQU64      192(R10), Z7
-	VPBROADCASTQ   (R8), Z8
-	VGF2P8AFFINEQB $0x00, Z8, Z4, Z4
-	VPXORQ         Z4, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z8, Z5, Z4
-	VPXORQ         Z4, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z8, Z6, Z4
-	VPXORQ         Z4, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z8, Z7, Z4
-	VPXORQ         Z4, Z3, Z3
-	ADDQ           $0x00000008, R8
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z1, Z1
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z2
+	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
+	VPXORQ         Z1, Z0, Z0
+	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, R9
-	JGE            singles10
+	JGE            again9
 
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
+done10:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
+skip3:
+skip1:
+columns13:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip14
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z5, Z5, Z5
+	VPXORQ Z6, Z6, Z6
+	VPXORQ Z7, Z7, Z7
+	VPXORQ Z8, Z8, Z8
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z10
+	VMOVDQU64      128(DI), Z11
+	VMOVDQU64      192(DI), Z12
+	VPBROADCASTQ   (BX), Z13
+	VPBROADCASTQ   8(BX), Z14
+	VGF2P8AFFINEQB $0x00, Z13, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z14, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z5
+	VGF2P8AFFINEQB $0x00, Z13, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z14, Z10, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z6
+	VGF2P8AFFINEQB $0x00, Z13, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z14, Z11, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z7
+	VGF2P8AFFINEQB $0x00, Z13, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z14, Z12, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z8
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JGE            again15
+
+done16:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done18
+
+again17:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z5, Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z8, Z8
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again17
+
+done18:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done20
+
+again19:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done22
+
+again21:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again21
+
+done22:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z5, Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z8, Z8
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again19
+
+done20:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z5, (BX)
+	VMOVDQU64 Z6, 64(BX)
+	VMOVDQU64 Z7, 128(BX)
+	VMOVDQU64 Z8, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns13
 
 skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z4
-	VMOVDQU64 64(R12), Z5
-	VMOVDQU64 128(R12), Z6
-	VMOVDQU64 192(R12), Z7
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z4, Z4
-	VPXORQ 64(R12), Z5, Z5
-	VPXORQ 128(R12), Z6, Z6
-	VPXORQ 192(R12), Z7, Z7
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z8
-	VGF2P8AFFINEQB $0x00, Z8, Z4, Z4
-	VPXORQ         Z4, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z8, Z5, Z4
-	VPXORQ         Z4, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z8, Z6, Z4
-	VPXORQ         Z4, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z8, Z7, Z4
-	VPXORQ         Z4, Z3, Z3
-	ADDQ           $0x00000008, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	TESTQ      CX, CX
-	JZ         skip18
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip18:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z0, (R8)
-	VMOVDQU64 Z1, 64(R8)
-	VMOVDQU64 Z2, 128(R8)
-	VMOVDQU64 Z3, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns19:
+columns23:
 	LEAQ   64(AX), CX
 	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     skip20
+	JG     skip24
 	MOVQ   operands_base+0(FP), DX
 	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z14, Z14, Z14
+	VPXORQ Z9, Z9, Z9
 	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     skip21
+	JL     done26
 
-singles22:
+again25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -234,35 +361,35 @@ singles22:
 	VPBROADCASTQ   8(BX), Z3
 	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z14
+	VPTERNLOGQ     $0x96, Z0, Z1, Z9
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            singles22
+	JGE            again25
 
-skip21:
+done26:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   skip23
+	JL   done28
 
-singles24:
+again27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z0
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z14, Z14
+	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            singles24
+	JGE            again27
 
-skip23:
+done28:
 	MOVQ groups_base+48(FP), SI
 	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   skip25
+	JL   done30
 
-groups26:
+again29:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -271,174 +398,254 @@ groups26:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        skip27
+	JL        done32
 
-members28:
+again31:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members28
+	JGE    again31
 
-skip27:
+done32:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z14, Z14
+	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            groups26
+	JGE            again29
 
-skip25:
+done30:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
-	VMOVDQU64 Z14, (BX)
+	VMOVDQU64 Z9, (BX)
 	MOVQ      CX, AX
-	JMP       columns19
+	JMP       columns23
 
-skip20:
+skip24:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx512GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX512F, MMX+
-TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R8
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R8
-	JL    skip4
-	SUBQ  R8, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), DI
+	LEAQ 256(AX), BX
+	XORQ SI, SI
+	CMPQ BX, DI
+	JL   skip4
+	SUBQ DI, BX
+	MOVQ from+80(FP), SI
+	ADDQ SI, BX
+	MOVQ operands_len+8(FP), SI
 
 skip4:
-skip3:
 	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
+	MOVQ   singles+72(FP), DI
+	SUBQ   $0x02, DI
+	JL     done6
+
+again5:
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, DI
+	JL         done6
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, DI
+	JL         done6
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, DI
+	JL         done6
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, DI
+	JL         done6
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, DI
+	JGE        again5
+
+done6:
+	ADDQ $0x02, DI
+	SUBQ $0x01, DI
+	JL   done8
+
+again7:
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU64  (R8), Z1
+	VPXORQ     Z1, Z0, Z0
+	SUBQ       $0x01, DI
+	JGE        again7
+
+done8:
+	MOVQ       (DX)(SI*8), SI
+	PREFETCHT0 (SI)(BX*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns9:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip10
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     skip5
+	VPXORQ Z4, Z4, Z4
+	VPXORQ Z5, Z5, Z5
+	VPXORQ Z6, Z6, Z6
+	MOVQ   singles+72(FP), BX
+	SUBQ   $0x02, BX
+	JL     done12
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R9
-	PREFETCHT0 (R9)(DX*1)
-	PREFETCHT0 64(R9)(DX*1)
-	PREFETCHT0 128(R9)(DX*1)
-	PREFETCHT0 192(R9)(DX*1)
+again11:
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z0
+	VMOVDQU64  64(SI), Z1
+	VMOVDQU64  128(SI), Z2
+	VMOVDQU64  192(SI), Z8
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z9
+	VMOVDQU64  64(SI), Z10
+	VMOVDQU64  128(SI), Z11
+	VMOVDQU64  192(SI), Z12
+	VPTERNLOGQ $0x96, Z0, Z9, Z3
+	VPTERNLOGQ $0x96, Z1, Z10, Z4
+	VPTERNLOGQ $0x96, Z2, Z11, Z5
+	VPTERNLOGQ $0x96, Z8, Z12, Z6
+	SUBQ       $0x02, BX
+	JGE        again11
 
-skip7:
-	MOVQ       (DI), R9
-	ADDQ       $0x08, DI
-	ADDQ       AX, R9
-	VMOVDQU64  (R9), Z4
-	VMOVDQU64  64(R9), Z5
-	VMOVDQU64  128(R9), Z6
-	VMOVDQU64  192(R9), Z7
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R9
-	PREFETCHT0 (R9)(DX*1)
-	PREFETCHT0 64(R9)(DX*1)
-	PREFETCHT0 128(R9)(DX*1)
-	PREFETCHT0 192(R9)(DX*1)
+done12:
+	ADDQ $0x02, BX
+	SUBQ $0x01, BX
+	JL   done14
 
-skip8:
-	MOVQ       (DI), R9
-	ADDQ       $0x08, DI
-	ADDQ       AX, R9
-	VMOVDQU64  (R9), Z8
-	VMOVDQU64  64(R9), Z9
-	VMOVDQU64  128(R9), Z10
-	VMOVDQU64  192(R9), Z11
-	VPTERNLOGQ $0x96, Z4, Z8, Z0
-	VPTERNLOGQ $0x96, Z5, Z9, Z1
-	VPTERNLOGQ $0x96, Z6, Z10, Z2
-	VPTERNLOGQ $0x96, Z7, Z11, Z3
-	SUBQ       $0x02, R8
-	JGE        singles6
+again13:
+	MOVQ      (DX), SI
+	ADDQ      $0x08, DX
+	ADDQ      AX, SI
+	VMOVDQU64 (SI), Z0
+	VMOVDQU64 64(SI), Z1
+	VMOVDQU64 128(SI), Z2
+	VMOVDQU64 192(SI), Z8
+	VPXORQ    Z0, Z3, Z3
+	VPXORQ    Z1, Z4, Z4
+	VPXORQ    Z2, Z5, Z5
+	VPXORQ    Z8, Z6, Z6
+	SUBQ      $0x01, BX
+	JGE       again13
 
-skip5:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   skip9
+done14:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z3, (BX)
+	VMOVDQU64 Z4, 64(BX)
+	VMOVDQU64 Z5, 128(BX)
+	VMOVDQU64 Z6, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns9
 
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R9
-	PREFETCHT0 (R9)(DX*1)
-	PREFETCHT0 64(R9)(DX*1)
-	PREFETCHT0 128(R9)(DX*1)
-	PREFETCHT0 192(R9)(DX*1)
-
-skip11:
-	MOVQ      (DI), R9
-	ADDQ      $0x08, DI
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z4
-	VMOVDQU64 64(R9), Z5
-	VMOVDQU64 128(R9), Z6
-	VMOVDQU64 192(R9), Z7
-	VPXORQ    Z4, Z0, Z0
-	VPXORQ    Z5, Z1, Z1
-	VPXORQ    Z6, Z2, Z2
-	VPXORQ    Z7, Z3, Z3
-	SUBQ      $0x01, R8
-	JGE       singles10
-
-skip9:
-	TESTQ      CX, CX
-	JZ         skip12
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip12:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z0, (R8)
-	VMOVDQU64 Z1, 64(R8)
-	VMOVDQU64 Z2, 128(R8)
-	VMOVDQU64 Z3, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns13:
+skip10:
+columns15:
 	LEAQ   64(AX), CX
 	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     skip14
+	JG     skip16
 	MOVQ   operands_base+0(FP), DX
 	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z12, Z12, Z12
+	VPXORQ Z7, Z7, Z7
 	MOVQ   singles+72(FP), BX
 	SUBQ   $0x02, BX
-	JL     skip15
+	JL     done18
 
-singles16:
+again17:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -447,307 +654,463 @@ singles16:
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
 	VMOVDQU64  (SI), Z1
-	VPTERNLOGQ $0x96, Z0, Z1, Z12
+	VPTERNLOGQ $0x96, Z0, Z1, Z7
 	SUBQ       $0x02, BX
-	JGE        singles16
+	JGE        again17
 
-skip15:
+done18:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   skip17
+	JL   done20
 
-singles18:
+again19:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
 	VMOVDQU64 (SI), Z0
-	VPXORQ    Z0, Z12, Z12
+	VPXORQ    Z0, Z7, Z7
 	SUBQ      $0x01, BX
-	JGE       singles18
+	JGE       again19
 
-skip17:
+done20:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
-	VMOVDQU64 Z12, (BX)
+	VMOVDQU64 Z7, (BX)
+	MOVQ      CX, AX
+	JMP       columns15
+
+skip16:
+	VZEROUPPER
+	RET
+
+// func avx512GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXORQ Z0, Z0, Z0
+	VPXORQ Z1, Z1, Z1
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JGE            again5
+
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
+
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
+	VPXORQ         Z3, Z0, Z0
+	VPBROADCASTQ   8(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, R8
+	JGE            again7
+
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done10
+
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z2
+	SUBQ       $0x01, R10
+	JL         done12
+
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z2, Z2
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
+	VPXORQ         Z3, Z0, Z0
+	VPBROADCASTQ   8(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, R9
+	JGE            again9
+
+done10:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns13:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip14
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z6, Z6, Z6
+	VPXORQ Z7, Z7, Z7
+	VPXORQ Z8, Z8, Z8
+	VPXORQ Z9, Z9, Z9
+	VPXORQ Z10, Z10, Z10
+	VPXORQ Z11, Z11, Z11
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z16
+	VMOVDQU64      192(DI), Z17
+	VPBROADCASTQ   (BX), Z18
+	VPBROADCASTQ   16(BX), Z19
+	VGF2P8AFFINEQB $0x00, Z18, Z0, Z20
+	VGF2P8AFFINEQB $0x00, Z19, Z4, Z21
+	VPTERNLOGQ     $0x96, Z20, Z21, Z6
+	VGF2P8AFFINEQB $0x00, Z18, Z1, Z20
+	VGF2P8AFFINEQB $0x00, Z19, Z5, Z21
+	VPTERNLOGQ     $0x96, Z20, Z21, Z7
+	VGF2P8AFFINEQB $0x00, Z18, Z2, Z20
+	VGF2P8AFFINEQB $0x00, Z19, Z16, Z21
+	VPTERNLOGQ     $0x96, Z20, Z21, Z8
+	VGF2P8AFFINEQB $0x00, Z18, Z3, Z18
+	VGF2P8AFFINEQB $0x00, Z19, Z17, Z19
+	VPTERNLOGQ     $0x96, Z18, Z19, Z9
+	VPBROADCASTQ   8(BX), Z18
+	VPBROADCASTQ   24(BX), Z19
+	VGF2P8AFFINEQB $0x00, Z18, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z10
+	VGF2P8AFFINEQB $0x00, Z18, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z11
+	VGF2P8AFFINEQB $0x00, Z18, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z16, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z12
+	VGF2P8AFFINEQB $0x00, Z18, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z17, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z13
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, SI
+	JGE            again15
+
+done16:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done18
+
+again17:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z9, Z9
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z13, Z13
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again17
+
+done18:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done20
+
+again19:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done22
+
+again21:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again21
+
+done22:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z9, Z9
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z13, Z13
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again19
+
+done20:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z6, (BX)
+	VMOVDQU64 Z7, 64(BX)
+	VMOVDQU64 Z8, 128(BX)
+	VMOVDQU64 Z9, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z10, (BX)
+	VMOVDQU64 Z11, 64(BX)
+	VMOVDQU64 Z12, 128(BX)
+	VMOVDQU64 Z13, 192(BX)
 	MOVQ      CX, AX
 	JMP       columns13
 
 skip14:
-	VZEROUPPER
-	RET
-
-// func avx512GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
-skip3:
-	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z8
-	VMOVDQU64  64(R10), Z9
-	VMOVDQU64  128(R10), Z10
-	VMOVDQU64  192(R10), Z11
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z12
-	VMOVDQU64      64(R10), Z13
-	VMOVDQU64      128(R10), Z14
-	VMOVDQU64      192(R10), Z15
-	VPBROADCASTQ   (R8), Z16
-	VPBROADCASTQ   16(R8), Z17
-	VGF2P8AFFINEQB $0x00, Z16, Z8, Z18
-	VGF2P8AFFINEQB $0x00, Z17, Z12, Z19
-	VPTERNLOGQ     $0x96, Z18, Z19, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z9, Z18
-	VGF2P8AFFINEQB $0x00, Z17, Z13, Z19
-	VPTERNLOGQ     $0x96, Z18, Z19, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z10, Z18
-	VGF2P8AFFINEQB $0x00, Z17, Z14, Z19
-	VPTERNLOGQ     $0x96, Z18, Z19, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z11, Z16
-	VGF2P8AFFINEQB $0x00, Z17, Z15, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z3
-	VPBROADCASTQ   8(R8), Z16
-	VPBROADCASTQ   24(R8), Z17
-	VGF2P8AFFINEQB $0x00, Z16, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z12, Z12
-	VPTERNLOGQ     $0x96, Z8, Z12, Z4
-	VGF2P8AFFINEQB $0x00, Z16, Z9, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z13, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z5
-	VGF2P8AFFINEQB $0x00, Z16, Z10, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z14, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z6
-	VGF2P8AFFINEQB $0x00, Z16, Z11, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z15, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z7
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
-
-skip5:
-	ADDQ $0x02, R9
-	SUBQ $0x01, R9
-	JL   skip9
-
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z8
-	VMOVDQU64      64(R10), Z9
-	VMOVDQU64      128(R10), Z10
-	VMOVDQU64      192(R10), Z11
-	VPBROADCASTQ   (R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z13
-	VPXORQ         Z13, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z13
-	VPXORQ         Z13, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z13
-	VPXORQ         Z13, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z12
-	VPXORQ         Z12, Z3, Z3
-	VPBROADCASTQ   8(R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
-	VPXORQ         Z8, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
-	VPXORQ         Z8, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z8
-	VPXORQ         Z8, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
-	VPXORQ         Z8, Z7, Z7
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R9
-	JGE            singles10
-
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
-
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z8
-	VMOVDQU64 64(R12), Z9
-	VMOVDQU64 128(R12), Z10
-	VMOVDQU64 192(R12), Z11
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z8, Z8
-	VPXORQ 64(R12), Z9, Z9
-	VPXORQ 128(R12), Z10, Z10
-	VPXORQ 192(R12), Z11, Z11
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z13
-	VPXORQ         Z13, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z13
-	VPXORQ         Z13, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z13
-	VPXORQ         Z13, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z12
-	VPXORQ         Z12, Z3, Z3
-	VPBROADCASTQ   8(R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
-	VPXORQ         Z8, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
-	VPXORQ         Z8, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z8
-	VPXORQ         Z8, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
-	VPXORQ         Z8, Z7, Z7
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	TESTQ      CX, CX
-	JZ         skip18
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip18:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z4, (R8)
-	VMOVDQU64 Z5, 64(R8)
-	VMOVDQU64 Z6, 128(R8)
-	VMOVDQU64 Z7, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns20:
+columns23:
 	LEAQ   64(AX), CX
 	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     skip21
+	JG     skip24
 	MOVQ   operands_base+0(FP), DX
 	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z20, Z20, Z20
-	VPXORQ Z21, Z21, Z21
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
 	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     skip22
+	JL     done26
 
-singles23:
+again25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -760,43 +1123,43 @@ singles23:
 	VPBROADCASTQ   16(BX), Z3
 	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
 	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z20
+	VPTERNLOGQ     $0x96, Z2, Z3, Z14
 	VPBROADCASTQ   8(BX), Z2
 	VPBROADCASTQ   24(BX), Z3
 	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z21
+	VPTERNLOGQ     $0x96, Z0, Z1, Z15
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            singles23
+	JGE            again25
 
-skip22:
+done26:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   skip24
+	JL   done28
 
-singles25:
+again27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z0
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z20, Z20
+	VPXORQ         Z1, Z14, Z14
 	VPBROADCASTQ   8(BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z21, Z21
+	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            singles25
+	JGE            again27
 
-skip24:
+done28:
 	MOVQ groups_base+48(FP), SI
 	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   skip26
+	JL   done30
 
-groups27:
+again29:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -805,28 +1168,1130 @@ groups27:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        skip28
+	JL        done32
 
-members29:
+again31:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members29
+	JGE    again31
 
-skip28:
+done32:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z20, Z20
+	VPXORQ         Z1, Z14, Z14
 	VPBROADCASTQ   8(BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z21, Z21
+	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            groups27
+	JGE            again29
+
+done30:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z14, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z15, (BX)
+	MOVQ      CX, AX
+	JMP       columns23
+
+skip24:
+	VZEROUPPER
+	RET
+
+// func avx512GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXORQ Z0, Z0, Z0
+	VPXORQ Z1, Z1, Z1
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z1
+	VPBROADCASTQ   (BX), Z4
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, R8
+	JGE            again5
+
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
+
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	VPXORQ         Z2, Z1, Z1
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R8
+	JGE            again7
+
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done10
+
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z2
+	SUBQ       $0x01, R10
+	JL         done12
+
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z2, Z2
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R9
+	JGE            again9
+
+done10:
+	MOVB   fold+96(FP), BL
+	TESTB  BL, BL
+	JZ     skip13
+	VPXORQ Z0, Z1, Z1
+
+skip13:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns14:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip15
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z6, Z6, Z6
+	VPXORQ Z7, Z7, Z7
+	VPXORQ Z8, Z8, Z8
+	VPXORQ Z9, Z9, Z9
+	VPXORQ Z10, Z10, Z10
+	VPXORQ Z11, Z11, Z11
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done17
+
+again16:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z16
+	VMOVDQU64      192(DI), Z17
+	VPTERNLOGQ     $0x96, Z0, Z4, Z10
+	VPTERNLOGQ     $0x96, Z1, Z5, Z11
+	VPTERNLOGQ     $0x96, Z2, Z16, Z12
+	VPTERNLOGQ     $0x96, Z3, Z17, Z13
+	VPBROADCASTQ   (BX), Z18
+	VPBROADCASTQ   8(BX), Z19
+	VGF2P8AFFINEQB $0x00, Z18, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z18, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z7
+	VGF2P8AFFINEQB $0x00, Z18, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z16, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z8
+	VGF2P8AFFINEQB $0x00, Z18, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z19, Z17, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z9
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JGE            again16
+
+done17:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done19
+
+again18:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPXORQ         Z0, Z10, Z10
+	VPXORQ         Z1, Z11, Z11
+	VPXORQ         Z2, Z12, Z12
+	VPXORQ         Z3, Z13, Z13
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z9, Z9
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again18
+
+done19:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done21
+
+again20:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done23
+
+again22:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again22
+
+done23:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z6, Z6
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z9, Z9
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again20
+
+done21:
+	MOVB   fold+96(FP), BL
+	TESTB  BL, BL
+	JZ     skip24
+	VPXORQ Z6, Z10, Z10
+	VPXORQ Z7, Z11, Z11
+	VPXORQ Z8, Z12, Z12
+	VPXORQ Z9, Z13, Z13
+
+skip24:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z6, (BX)
+	VMOVDQU64 Z7, 64(BX)
+	VMOVDQU64 Z8, 128(BX)
+	VMOVDQU64 Z9, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z10, (BX)
+	VMOVDQU64 Z11, 64(BX)
+	VMOVDQU64 Z12, 128(BX)
+	VMOVDQU64 Z13, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns14
+
+skip15:
+columns25:
+	LEAQ   64(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip26
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done28
+
+again27:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z15
+	VPBROADCASTQ   (BX), Z2
+	VPBROADCASTQ   8(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z14
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JGE            again27
+
+done28:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done30
+
+again29:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VPXORQ         Z0, Z15, Z15
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z14, Z14
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again29
+
+done30:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done32
+
+again31:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	SUBQ      $0x01, R8
+	JL        done34
+
+again33:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	SUBQ   $0x01, R8
+	JGE    again33
+
+done34:
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z14, Z14
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again31
+
+done32:
+	MOVB   fold+96(FP), BL
+	TESTB  BL, BL
+	JZ     skip35
+	VPXORQ Z14, Z15, Z15
+
+skip35:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z14, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z15, (BX)
+	MOVQ      CX, AX
+	JMP       columns25
 
 skip26:
+	VZEROUPPER
+	RET
+
+// func avx512GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXORQ Z0, Z0, Z0
+	VPXORQ Z1, Z1, Z1
+	VPXORQ Z2, Z2, Z2
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   32(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VPBROADCASTQ   40(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   32(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VPBROADCASTQ   40(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   32(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VPBROADCASTQ   40(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   32(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VPBROADCASTQ   40(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   32(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VPBROADCASTQ   40(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JGE            again5
+
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
+
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z1, Z1
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R8
+	JGE            again7
+
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done10
+
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z3
+	SUBQ       $0x01, R10
+	JL         done12
+
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z3, Z3
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z1, Z1
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R9
+	JGE            again9
+
+done10:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z2, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns13:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip14
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z7, Z7, Z7
+	VPXORQ Z8, Z8, Z8
+	VPXORQ Z9, Z9, Z9
+	VPXORQ Z10, Z10, Z10
+	VPXORQ Z11, Z11, Z11
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z18, Z18, Z18
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z6
+	VMOVDQU64      192(DI), Z22
+	VPBROADCASTQ   (BX), Z23
+	VPBROADCASTQ   24(BX), Z24
+	VGF2P8AFFINEQB $0x00, Z23, Z0, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z4, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z7
+	VGF2P8AFFINEQB $0x00, Z23, Z1, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z5, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z8
+	VGF2P8AFFINEQB $0x00, Z23, Z2, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z6, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z9
+	VGF2P8AFFINEQB $0x00, Z23, Z3, Z23
+	VGF2P8AFFINEQB $0x00, Z24, Z22, Z24
+	VPTERNLOGQ     $0x96, Z23, Z24, Z10
+	VPBROADCASTQ   8(BX), Z23
+	VPBROADCASTQ   32(BX), Z24
+	VGF2P8AFFINEQB $0x00, Z23, Z0, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z4, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z11
+	VGF2P8AFFINEQB $0x00, Z23, Z1, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z5, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z12
+	VGF2P8AFFINEQB $0x00, Z23, Z2, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z6, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z13
+	VGF2P8AFFINEQB $0x00, Z23, Z3, Z23
+	VGF2P8AFFINEQB $0x00, Z24, Z22, Z24
+	VPTERNLOGQ     $0x96, Z23, Z24, Z14
+	VPBROADCASTQ   16(BX), Z23
+	VPBROADCASTQ   40(BX), Z24
+	VGF2P8AFFINEQB $0x00, Z23, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z15
+	VGF2P8AFFINEQB $0x00, Z23, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z16
+	VGF2P8AFFINEQB $0x00, Z23, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z6, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z17
+	VGF2P8AFFINEQB $0x00, Z23, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z22, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z18
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, SI
+	JGE            again15
+
+done16:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done18
+
+again17:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z10, Z10
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z14, Z14
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z15, Z15
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z18, Z18
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again17
+
+done18:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done20
+
+again19:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done22
+
+again21:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again21
+
+done22:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z10, Z10
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z14, Z14
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z15, Z15
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z18, Z18
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again19
+
+done20:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z7, (BX)
+	VMOVDQU64 Z8, 64(BX)
+	VMOVDQU64 Z9, 128(BX)
+	VMOVDQU64 Z10, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z11, (BX)
+	VMOVDQU64 Z12, 64(BX)
+	VMOVDQU64 Z13, 128(BX)
+	VMOVDQU64 Z14, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z15, (BX)
+	VMOVDQU64 Z16, 64(BX)
+	VMOVDQU64 Z17, 128(BX)
+	VMOVDQU64 Z18, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns13
+
+skip14:
+columns23:
+	LEAQ   64(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip24
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z21, Z21, Z21
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done26
+
+again25:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	VPBROADCASTQ   (BX), Z2
+	VPBROADCASTQ   24(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z19
+	VPBROADCASTQ   8(BX), Z2
+	VPBROADCASTQ   32(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z20
+	VPBROADCASTQ   16(BX), Z2
+	VPBROADCASTQ   40(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z21
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, SI
+	JGE            again25
+
+done26:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done28
+
+again27:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z19, Z19
+	VPBROADCASTQ   8(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z20, Z20
+	VPBROADCASTQ   16(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z21, Z21
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again27
+
+done28:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done30
+
+again29:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	SUBQ      $0x01, R8
+	JL        done32
+
+again31:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	SUBQ   $0x01, R8
+	JGE    again31
+
+done32:
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z19, Z19
+	VPBROADCASTQ   8(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z20, Z20
+	VPBROADCASTQ   16(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z21, Z21
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again29
+
+done30:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z19, (BX)
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -836,268 +2301,487 @@ skip26:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns20
+	JMP       columns23
 
-skip21:
+skip24:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx512GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   16(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   16(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   16(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   16(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z2
+	VPBROADCASTQ   (BX), Z5
+	VPBROADCASTQ   16(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VPTERNLOGQ     $0x96, Z5, Z6, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VPBROADCASTQ   24(BX), Z6
+	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VPTERNLOGQ     $0x96, Z3, Z4, Z1
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, R8
+	JGE            again5
 
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z8
-	VMOVDQU64  64(R10), Z9
-	VMOVDQU64  128(R10), Z10
-	VMOVDQU64  192(R10), Z11
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
 
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z12
-	VMOVDQU64      64(R10), Z13
-	VMOVDQU64      128(R10), Z14
-	VMOVDQU64      192(R10), Z15
-	VPTERNLOGQ     $0x96, Z8, Z12, Z4
-	VPTERNLOGQ     $0x96, Z9, Z13, Z5
-	VPTERNLOGQ     $0x96, Z10, Z14, Z6
-	VPTERNLOGQ     $0x96, Z11, Z15, Z7
-	VPBROADCASTQ   (R8), Z16
-	VPBROADCASTQ   8(R8), Z17
-	VGF2P8AFFINEQB $0x00, Z16, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z12, Z12
-	VPTERNLOGQ     $0x96, Z8, Z12, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z9, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z13, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z10, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z14, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z11, Z8
-	VGF2P8AFFINEQB $0x00, Z17, Z15, Z9
-	VPTERNLOGQ     $0x96, Z8, Z9, Z3
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	VPXORQ         Z3, Z2, Z2
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, R8
+	JGE            again7
 
-skip5:
-	ADDQ $0x02, R9
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
 	SUBQ $0x01, R9
-	JL   skip9
+	JL   done10
 
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z3
+	SUBQ       $0x01, R10
+	JL         done12
 
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z8
-	VMOVDQU64      64(R10), Z9
-	VMOVDQU64      128(R10), Z10
-	VMOVDQU64      192(R10), Z11
-	VPXORQ         Z8, Z4, Z4
-	VPXORQ         Z9, Z5, Z5
-	VPXORQ         Z10, Z6, Z6
-	VPXORQ         Z11, Z7, Z7
-	VPBROADCASTQ   (R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
-	VPXORQ         Z8, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
-	VPXORQ         Z8, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z8
-	VPXORQ         Z8, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
-	VPXORQ         Z8, Z3, Z3
-	ADDQ           $0x00000008, R8
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z3, Z3
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z1, Z1
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, R9
-	JGE            singles10
+	JGE            again9
 
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
+done10:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip13
+	VPTERNLOGQ $0x96, Z0, Z1, Z2
 
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
+skip13:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z2, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z8
-	VMOVDQU64 64(R12), Z9
-	VMOVDQU64 128(R12), Z10
-	VMOVDQU64 192(R12), Z11
-	SUBQ      $0x01, R11
-	JL        skip15
+skip3:
+skip1:
+columns14:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip15
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z7, Z7, Z7
+	VPXORQ Z8, Z8, Z8
+	VPXORQ Z9, Z9, Z9
+	VPXORQ Z10, Z10, Z10
+	VPXORQ Z11, Z11, Z11
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z18, Z18, Z18
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done17
 
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
+again16:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z6
+	VMOVDQU64      192(DI), Z22
+	VPTERNLOGQ     $0x96, Z0, Z4, Z15
+	VPTERNLOGQ     $0x96, Z1, Z5, Z16
+	VPTERNLOGQ     $0x96, Z2, Z6, Z17
+	VPTERNLOGQ     $0x96, Z3, Z22, Z18
+	VPBROADCASTQ   (BX), Z23
+	VPBROADCASTQ   16(BX), Z24
+	VGF2P8AFFINEQB $0x00, Z23, Z0, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z4, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z7
+	VGF2P8AFFINEQB $0x00, Z23, Z1, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z5, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z8
+	VGF2P8AFFINEQB $0x00, Z23, Z2, Z25
+	VGF2P8AFFINEQB $0x00, Z24, Z6, Z26
+	VPTERNLOGQ     $0x96, Z25, Z26, Z9
+	VGF2P8AFFINEQB $0x00, Z23, Z3, Z23
+	VGF2P8AFFINEQB $0x00, Z24, Z22, Z24
+	VPTERNLOGQ     $0x96, Z23, Z24, Z10
+	VPBROADCASTQ   8(BX), Z23
+	VPBROADCASTQ   24(BX), Z24
+	VGF2P8AFFINEQB $0x00, Z23, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z11
+	VGF2P8AFFINEQB $0x00, Z23, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z12
+	VGF2P8AFFINEQB $0x00, Z23, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z6, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z13
+	VGF2P8AFFINEQB $0x00, Z23, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z24, Z22, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z14
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x02, SI
+	JGE            again16
 
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z8, Z8
-	VPXORQ 64(R12), Z9, Z9
-	VPXORQ 128(R12), Z10, Z10
-	VPXORQ 192(R12), Z11, Z11
-	SUBQ   $0x01, R11
-	JGE    members16
+done17:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done19
+
+again18:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPXORQ         Z0, Z15, Z15
+	VPXORQ         Z1, Z16, Z16
+	VPXORQ         Z2, Z17, Z17
+	VPXORQ         Z3, Z18, Z18
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z10, Z10
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z14, Z14
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again18
+
+done19:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done21
+
+again20:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done23
+
+again22:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again22
+
+done23:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z7, Z7
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z10, Z10
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z11, Z11
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z14, Z14
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again20
+
+done21:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip24
+	VPTERNLOGQ $0x96, Z7, Z11, Z15
+	VPTERNLOGQ $0x96, Z8, Z12, Z16
+	VPTERNLOGQ $0x96, Z9, Z13, Z17
+	VPTERNLOGQ $0x96, Z10, Z14, Z18
+
+skip24:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z7, (BX)
+	VMOVDQU64 Z8, 64(BX)
+	VMOVDQU64 Z9, 128(BX)
+	VMOVDQU64 Z10, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z11, (BX)
+	VMOVDQU64 Z12, 64(BX)
+	VMOVDQU64 Z13, 128(BX)
+	VMOVDQU64 Z14, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z15, (BX)
+	VMOVDQU64 Z16, 64(BX)
+	VMOVDQU64 Z17, 128(BX)
+	VMOVDQU64 Z18, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns14
 
 skip15:
-	VPBROADCASTQ   (R8), Z12
-	VGF2P8AFFINEQB $0x00, Z12, Z8, Z8
-	VPXORQ         Z8, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z12, Z9, Z8
-	VPXORQ         Z8, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z12, Z10, Z8
-	VPXORQ         Z8, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z12, Z11, Z8
-	VPXORQ         Z8, Z3, Z3
-	ADDQ           $0x00000008, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	MOVB   fold+104(FP), R8
-	TESTB  R8, R8
-	JZ     skip18
-	VPXORQ Z0, Z4, Z4
-	VPXORQ Z1, Z5, Z5
-	VPXORQ Z2, Z6, Z6
-	VPXORQ Z3, Z7, Z7
-
-skip18:
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip20
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip20:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z4, (R8)
-	VMOVDQU64 Z5, 64(R8)
-	VMOVDQU64 Z6, 128(R8)
-	VMOVDQU64 Z7, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns21:
+columns25:
 	LEAQ   64(AX), CX
 	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     skip22
+	JG     skip26
 	MOVQ   operands_base+0(FP), DX
 	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z18, Z18, Z18
 	VPXORQ Z19, Z19, Z19
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z21, Z21, Z21
 	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     skip23
+	JL     done28
 
-singles24:
+again27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1106,41 +2790,49 @@ singles24:
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z19
+	VPTERNLOGQ     $0x96, Z0, Z1, Z21
 	VPBROADCASTQ   (BX), Z2
-	VPBROADCASTQ   8(BX), Z3
+	VPBROADCASTQ   16(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z19
+	VPBROADCASTQ   8(BX), Z2
+	VPBROADCASTQ   24(BX), Z3
 	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
 	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z18
-	ADDQ           $0x00000010, BX
+	VPTERNLOGQ     $0x96, Z0, Z1, Z20
+	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            singles24
+	JGE            again27
 
-skip23:
+done28:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   skip25
+	JL   done30
 
-singles26:
+again29:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z0
-	VPXORQ         Z0, Z19, Z19
+	VPXORQ         Z0, Z21, Z21
 	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z19, Z19
+	VPBROADCASTQ   8(BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z18, Z18
-	ADDQ           $0x00000008, BX
+	VPXORQ         Z0, Z20, Z20
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            singles26
+	JGE            again29
 
-skip25:
+done30:
 	MOVQ groups_base+48(FP), SI
 	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   skip27
+	JL   done32
 
-groups28:
+again31:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1149,370 +2841,644 @@ groups28:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        skip29
+	JL        done34
 
-members30:
+again33:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members30
+	JGE    again33
 
-skip29:
+done34:
 	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z19, Z19
+	VPBROADCASTQ   8(BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z18, Z18
-	ADDQ           $0x00000008, BX
+	VPXORQ         Z0, Z20, Z20
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            groups28
+	JGE            again31
 
-skip27:
-	MOVB   fold+104(FP), BL
-	TESTB  BL, BL
-	JZ     skip31
-	VPXORQ Z18, Z19, Z19
+done32:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip35
+	VPTERNLOGQ $0x96, Z19, Z20, Z21
 
-skip31:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z18, (BX)
+skip35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z19, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z20, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns21
+	JMP       columns25
 
-skip22:
+skip26:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx512GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   48(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z2
+	VPBROADCASTQ   24(BX), Z6
+	VPBROADCASTQ   56(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   48(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z2
+	VPBROADCASTQ   24(BX), Z6
+	VPBROADCASTQ   56(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   48(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z2
+	VPBROADCASTQ   24(BX), Z6
+	VPBROADCASTQ   56(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   48(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z2
+	VPBROADCASTQ   24(BX), Z6
+	VPBROADCASTQ   56(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   48(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z2
+	VPBROADCASTQ   24(BX), Z6
+	VPBROADCASTQ   56(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, R8
+	JGE            again5
+
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
+
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z2, Z2
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z3, Z3
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R8
+	JGE            again7
+
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done10
+
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z4
+	SUBQ       $0x01, R10
+	JL         done12
+
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z4, Z4
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z2, Z2
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z3, Z3
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R9
+	JGE            again9
+
+done10:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z2, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z3, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns13:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip14
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z8, Z8, Z8
 	VPXORQ Z9, Z9, Z9
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z23, Z23, Z23
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done16
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z6
+	VMOVDQU64      192(DI), Z7
+	VPBROADCASTQ   (BX), Z28
+	VPBROADCASTQ   32(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z8
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z9
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z10
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z28
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z29
+	VPTERNLOGQ     $0x96, Z28, Z29, Z11
+	VPBROADCASTQ   8(BX), Z28
+	VPBROADCASTQ   40(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z12
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z13
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z14
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z28
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z29
+	VPTERNLOGQ     $0x96, Z28, Z29, Z15
+	VPBROADCASTQ   16(BX), Z28
+	VPBROADCASTQ   48(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z16
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z17
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z18
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z28
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z29
+	VPTERNLOGQ     $0x96, Z28, Z29, Z19
+	VPBROADCASTQ   24(BX), Z28
+	VPBROADCASTQ   56(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z20
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z21
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z22
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z23
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, SI
+	JGE            again15
 
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z12
-	VMOVDQU64  64(R10), Z13
-	VMOVDQU64  128(R10), Z14
-	VMOVDQU64  192(R10), Z15
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+done16:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done18
 
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z16
-	VMOVDQU64      64(R10), Z17
-	VMOVDQU64      128(R10), Z18
-	VMOVDQU64      192(R10), Z19
-	VPBROADCASTQ   (R8), Z20
-	VPBROADCASTQ   24(R8), Z21
-	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z13, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z17, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z14, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z18, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
-	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
-	VPTERNLOGQ     $0x96, Z20, Z21, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VPBROADCASTQ   32(R8), Z21
-	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z13, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z17, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z14, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z18, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
-	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
-	VPTERNLOGQ     $0x96, Z20, Z21, Z7
-	VPBROADCASTQ   16(R8), Z20
-	VPBROADCASTQ   40(R8), Z21
-	VGF2P8AFFINEQB $0x00, Z20, Z12, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z16, Z16
-	VPTERNLOGQ     $0x96, Z12, Z16, Z8
-	VGF2P8AFFINEQB $0x00, Z20, Z13, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z17, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z9
-	VGF2P8AFFINEQB $0x00, Z20, Z14, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z18, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z10
-	VGF2P8AFFINEQB $0x00, Z20, Z15, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z19, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z11
-	ADDQ           $0x00000030, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
+again17:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z11, Z11
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z14, Z14
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z15, Z15
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z18, Z18
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z19, Z19
+	VPBROADCASTQ   24(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z20, Z20
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z21, Z21
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z22, Z22
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z23, Z23
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again17
 
-skip5:
-	ADDQ $0x02, R9
-	SUBQ $0x01, R9
-	JL   skip9
+done18:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done20
 
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
+again19:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done22
 
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z12
-	VMOVDQU64      64(R10), Z13
-	VMOVDQU64      128(R10), Z14
-	VMOVDQU64      192(R10), Z15
-	VPBROADCASTQ   (R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z7, Z7
-	VPBROADCASTQ   16(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
-	VPXORQ         Z12, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
-	VPXORQ         Z12, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z12
-	VPXORQ         Z12, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
-	VPXORQ         Z12, Z11, Z11
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R9
-	JGE            singles10
+again21:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again21
 
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
+done22:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z11, Z11
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z14, Z14
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z15, Z15
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z18, Z18
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z19, Z19
+	VPBROADCASTQ   24(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z20, Z20
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z21, Z21
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z22, Z22
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z23, Z23
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again19
 
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
+done20:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z8, (BX)
+	VMOVDQU64 Z9, 64(BX)
+	VMOVDQU64 Z10, 128(BX)
+	VMOVDQU64 Z11, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z12, (BX)
+	VMOVDQU64 Z13, 64(BX)
+	VMOVDQU64 Z14, 128(BX)
+	VMOVDQU64 Z15, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z16, (BX)
+	VMOVDQU64 Z17, 64(BX)
+	VMOVDQU64 Z18, 128(BX)
+	VMOVDQU64 Z19, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z20, (BX)
+	VMOVDQU64 Z21, 64(BX)
+	VMOVDQU64 Z22, 128(BX)
+	VMOVDQU64 Z23, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns13
 
 skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z12
-	VMOVDQU64 64(R12), Z13
-	VMOVDQU64 128(R12), Z14
-	VMOVDQU64 192(R12), Z15
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z12, Z12
-	VPXORQ 64(R12), Z13, Z13
-	VPXORQ 128(R12), Z14, Z14
-	VPXORQ 192(R12), Z15, Z15
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z7, Z7
-	VPBROADCASTQ   16(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
-	VPXORQ         Z12, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
-	VPXORQ         Z12, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z12
-	VPXORQ         Z12, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
-	VPXORQ         Z12, Z11, Z11
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	TESTQ      CX, CX
-	JZ         skip18
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip18:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z4, (R8)
-	VMOVDQU64  Z5, 64(R8)
-	VMOVDQU64  Z6, 128(R8)
-	VMOVDQU64  Z7, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip20
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip20:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z8, (R8)
-	VMOVDQU64 Z9, 64(R8)
-	VMOVDQU64 Z10, 128(R8)
-	VMOVDQU64 Z11, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns21:
+columns23:
 	LEAQ   64(AX), CX
 	MOVQ   to+88(FP), DX
 	CMPQ   CX, DX
-	JG     skip22
+	JG     skip24
 	MOVQ   operands_base+0(FP), DX
 	MOVQ   tables_base+24(FP), BX
 	VPXORQ Z24, Z24, Z24
 	VPXORQ Z25, Z25, Z25
 	VPXORQ Z26, Z26, Z26
+	VPXORQ Z27, Z27, Z27
 	MOVQ   singles+72(FP), SI
 	SUBQ   $0x02, SI
-	JL     skip23
+	JL     done26
 
-singles24:
+again25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1521,6 +3487,693 @@ singles24:
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z1
+	VPBROADCASTQ   (BX), Z2
+	VPBROADCASTQ   32(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z24
+	VPBROADCASTQ   8(BX), Z2
+	VPBROADCASTQ   40(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z25
+	VPBROADCASTQ   16(BX), Z2
+	VPBROADCASTQ   48(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
+	VPTERNLOGQ     $0x96, Z2, Z3, Z26
+	VPBROADCASTQ   24(BX), Z2
+	VPBROADCASTQ   56(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z27
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x02, SI
+	JGE            again25
+
+done26:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done28
+
+again27:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z24, Z24
+	VPBROADCASTQ   8(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z25, Z25
+	VPBROADCASTQ   16(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z26, Z26
+	VPBROADCASTQ   24(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z27, Z27
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again27
+
+done28:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done30
+
+again29:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	SUBQ      $0x01, R8
+	JL        done32
+
+again31:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	SUBQ   $0x01, R8
+	JGE    again31
+
+done32:
+	VPBROADCASTQ   (BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z24, Z24
+	VPBROADCASTQ   8(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z25, Z25
+	VPBROADCASTQ   16(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
+	VPXORQ         Z1, Z26, Z26
+	VPBROADCASTQ   24(BX), Z1
+	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
+	VPXORQ         Z0, Z27, Z27
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again29
+
+done30:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z24, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z25, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z26, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z27, (BX)
+	MOVQ      CX, AX
+	JMP       columns23
+
+skip24:
+	VZEROUPPER
+	RET
+
+// func avx512GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX512F, GFNI, MMX+
+TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXORQ Z0, Z0, Z0
+	VPXORQ Z1, Z1, Z1
+	VPXORQ Z2, Z2, Z2
+	VPXORQ Z3, Z3, Z3
+	MOVQ   singles+72(FP), R8
+	SUBQ   $0x02, R8
+	JL     done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   24(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   24(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   24(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   24(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JL             done6
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z3
+	VPBROADCASTQ   (BX), Z6
+	VPBROADCASTQ   24(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z0
+	VPBROADCASTQ   8(BX), Z6
+	VPBROADCASTQ   32(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z7
+	VPTERNLOGQ     $0x96, Z6, Z7, Z1
+	VPBROADCASTQ   16(BX), Z6
+	VPBROADCASTQ   40(BX), Z7
+	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
+	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
+	VPTERNLOGQ     $0x96, Z4, Z5, Z2
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, R8
+	JGE            again5
+
+done6:
+	ADDQ $0x02, R8
+	SUBQ $0x01, R8
+	JL   done8
+
+again7:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	VPXORQ         Z4, Z3, Z3
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R8
+	JGE            again7
+
+done8:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done10
+
+again9:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU64  (R11), Z4
+	SUBQ       $0x01, R10
+	JL         done12
+
+again11:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXORQ     (R11), Z4, Z4
+	SUBQ       $0x01, R10
+	JGE        again11
+
+done12:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R9
+	JGE            again9
+
+done10:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip13
+	VPTERNLOGQ $0x96, Z0, Z1, Z3
+	VPXORQ     Z2, Z3, Z3
+
+skip13:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z0, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z1, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z2, (BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU64  Z3, (BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns14:
+	LEAQ   256(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip15
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z8, Z8, Z8
+	VPXORQ Z9, Z9, Z9
+	VPXORQ Z10, Z10, Z10
+	VPXORQ Z11, Z11, Z11
+	VPXORQ Z12, Z12, Z12
+	VPXORQ Z13, Z13, Z13
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z23, Z23, Z23
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done17
+
+again16:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	VMOVDQU64      64(DI), Z5
+	VMOVDQU64      128(DI), Z6
+	VMOVDQU64      192(DI), Z7
+	VPTERNLOGQ     $0x96, Z0, Z4, Z20
+	VPTERNLOGQ     $0x96, Z1, Z5, Z21
+	VPTERNLOGQ     $0x96, Z2, Z6, Z22
+	VPTERNLOGQ     $0x96, Z3, Z7, Z23
+	VPBROADCASTQ   (BX), Z28
+	VPBROADCASTQ   24(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z8
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z9
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z10
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z28
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z29
+	VPTERNLOGQ     $0x96, Z28, Z29, Z11
+	VPBROADCASTQ   8(BX), Z28
+	VPBROADCASTQ   32(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z12
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z13
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z30
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z31
+	VPTERNLOGQ     $0x96, Z30, Z31, Z14
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z28
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z29
+	VPTERNLOGQ     $0x96, Z28, Z29, Z15
+	VPBROADCASTQ   16(BX), Z28
+	VPBROADCASTQ   40(BX), Z29
+	VGF2P8AFFINEQB $0x00, Z28, Z0, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z4, Z4
+	VPTERNLOGQ     $0x96, Z0, Z4, Z16
+	VGF2P8AFFINEQB $0x00, Z28, Z1, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z5, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z17
+	VGF2P8AFFINEQB $0x00, Z28, Z2, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z6, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z18
+	VGF2P8AFFINEQB $0x00, Z28, Z3, Z0
+	VGF2P8AFFINEQB $0x00, Z29, Z7, Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z19
+	ADDQ           $0x00000030, BX
+	SUBQ           $0x02, SI
+	JGE            again16
+
+done17:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done19
+
+again18:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	VMOVDQU64      64(DI), Z1
+	VMOVDQU64      128(DI), Z2
+	VMOVDQU64      192(DI), Z3
+	VPXORQ         Z0, Z20, Z20
+	VPXORQ         Z1, Z21, Z21
+	VPXORQ         Z2, Z22, Z22
+	VPXORQ         Z3, Z23, Z23
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z11, Z11
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z14, Z14
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z15, Z15
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z18, Z18
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z19, Z19
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again18
+
+done19:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done21
+
+again20:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z0
+	VMOVDQU64 64(R9), Z1
+	VMOVDQU64 128(R9), Z2
+	VMOVDQU64 192(R9), Z3
+	SUBQ      $0x01, R8
+	JL        done23
+
+again22:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z0, Z0
+	VPXORQ 64(R9), Z1, Z1
+	VPXORQ 128(R9), Z2, Z2
+	VPXORQ 192(R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again22
+
+done23:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z8, Z8
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z9, Z9
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z10, Z10
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z11, Z11
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
+	VPXORQ         Z5, Z12, Z12
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z5
+	VPXORQ         Z5, Z13, Z13
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z5
+	VPXORQ         Z5, Z14, Z14
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z15, Z15
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
+	VPXORQ         Z0, Z16, Z16
+	VGF2P8AFFINEQB $0x00, Z4, Z1, Z0
+	VPXORQ         Z0, Z17, Z17
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z0
+	VPXORQ         Z0, Z18, Z18
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z0
+	VPXORQ         Z0, Z19, Z19
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again20
+
+done21:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip24
+	VPTERNLOGQ $0x96, Z8, Z12, Z20
+	VPTERNLOGQ $0x96, Z9, Z13, Z21
+	VPTERNLOGQ $0x96, Z10, Z14, Z22
+	VPTERNLOGQ $0x96, Z11, Z15, Z23
+	VPXORQ     Z16, Z20, Z20
+	VPXORQ     Z17, Z21, Z21
+	VPXORQ     Z18, Z22, Z22
+	VPXORQ     Z19, Z23, Z23
+
+skip24:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z8, (BX)
+	VMOVDQU64 Z9, 64(BX)
+	VMOVDQU64 Z10, 128(BX)
+	VMOVDQU64 Z11, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z12, (BX)
+	VMOVDQU64 Z13, 64(BX)
+	VMOVDQU64 Z14, 128(BX)
+	VMOVDQU64 Z15, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z16, (BX)
+	VMOVDQU64 Z17, 64(BX)
+	VMOVDQU64 Z18, 128(BX)
+	VMOVDQU64 Z19, 192(BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z20, (BX)
+	VMOVDQU64 Z21, 64(BX)
+	VMOVDQU64 Z22, 128(BX)
+	VMOVDQU64 Z23, 192(BX)
+	MOVQ      CX, AX
+	JMP       columns14
+
+skip15:
+columns25:
+	LEAQ   64(AX), CX
+	MOVQ   to+88(FP), DX
+	CMPQ   CX, DX
+	JG     skip26
+	MOVQ   operands_base+0(FP), DX
+	MOVQ   tables_base+24(FP), BX
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z25, Z25, Z25
+	VPXORQ Z26, Z26, Z26
+	VPXORQ Z27, Z27, Z27
+	MOVQ   singles+72(FP), SI
+	SUBQ   $0x02, SI
+	JL     done28
+
+again27:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z0
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	VPTERNLOGQ     $0x96, Z0, Z1, Z27
 	VPBROADCASTQ   (BX), Z2
 	VPBROADCASTQ   24(BX), Z3
 	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
@@ -1538,18 +4191,19 @@ singles24:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z26
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            singles24
+	JGE            again27
 
-skip23:
+done28:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   skip25
+	JL   done30
 
-singles26:
+again29:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
 	VMOVDQU64      (DI), Z0
+	VPXORQ         Z0, Z27, Z27
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -1561,15 +4215,15 @@ singles26:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            singles26
+	JGE            again29
 
-skip25:
+done30:
 	MOVQ groups_base+48(FP), SI
 	MOVQ groups_len+56(FP), DI
 	SUBQ $0x01, DI
-	JL   skip27
+	JL   done32
 
-groups28:
+again31:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1578,17 +4232,17 @@ groups28:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        skip29
+	JL        done34
 
-members30:
+again33:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    members30
+	JGE    again33
 
-skip29:
+done34:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -1600,9 +4254,16 @@ skip29:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            groups28
+	JGE            again31
 
-skip27:
+done32:
+	MOVB       fold+96(FP), BL
+	TESTB      BL, BL
+	JZ         skip35
+	VPTERNLOGQ $0x96, Z24, Z25, Z27
+	VPXORQ     Z26, Z27, Z27
+
+skip35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1615,2452 +4276,1259 @@ skip27:
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z26, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z27, (BX)
 	MOVQ      CX, AX
-	JMP       columns21
-
-skip22:
-	VZEROUPPER
-	RET
-
-// func avx512GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
-skip3:
-	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
-	VPXORQ Z8, Z8, Z8
-	VPXORQ Z9, Z9, Z9
-	VPXORQ Z10, Z10, Z10
-	VPXORQ Z11, Z11, Z11
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z12
-	VMOVDQU64  64(R10), Z13
-	VMOVDQU64  128(R10), Z14
-	VMOVDQU64  192(R10), Z15
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z16
-	VMOVDQU64      64(R10), Z17
-	VMOVDQU64      128(R10), Z18
-	VMOVDQU64      192(R10), Z19
-	VPTERNLOGQ     $0x96, Z12, Z16, Z8
-	VPTERNLOGQ     $0x96, Z13, Z17, Z9
-	VPTERNLOGQ     $0x96, Z14, Z18, Z10
-	VPTERNLOGQ     $0x96, Z15, Z19, Z11
-	VPBROADCASTQ   (R8), Z20
-	VPBROADCASTQ   16(R8), Z21
-	VGF2P8AFFINEQB $0x00, Z20, Z12, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z16, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z13, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z17, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z14, Z22
-	VGF2P8AFFINEQB $0x00, Z21, Z18, Z23
-	VPTERNLOGQ     $0x96, Z22, Z23, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z15, Z20
-	VGF2P8AFFINEQB $0x00, Z21, Z19, Z21
-	VPTERNLOGQ     $0x96, Z20, Z21, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VPBROADCASTQ   24(R8), Z21
-	VGF2P8AFFINEQB $0x00, Z20, Z12, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z16, Z16
-	VPTERNLOGQ     $0x96, Z12, Z16, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z13, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z17, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z14, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z18, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z15, Z12
-	VGF2P8AFFINEQB $0x00, Z21, Z19, Z13
-	VPTERNLOGQ     $0x96, Z12, Z13, Z7
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
-
-skip5:
-	ADDQ $0x02, R9
-	SUBQ $0x01, R9
-	JL   skip9
-
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z12
-	VMOVDQU64      64(R10), Z13
-	VMOVDQU64      128(R10), Z14
-	VMOVDQU64      192(R10), Z15
-	VPXORQ         Z12, Z8, Z8
-	VPXORQ         Z13, Z9, Z9
-	VPXORQ         Z14, Z10, Z10
-	VPXORQ         Z15, Z11, Z11
-	VPBROADCASTQ   (R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
-	VPXORQ         Z12, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
-	VPXORQ         Z12, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z12
-	VPXORQ         Z12, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
-	VPXORQ         Z12, Z7, Z7
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R9
-	JGE            singles10
-
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
-
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z12
-	VMOVDQU64 64(R12), Z13
-	VMOVDQU64 128(R12), Z14
-	VMOVDQU64 192(R12), Z15
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z12, Z12
-	VPXORQ 64(R12), Z13, Z13
-	VPXORQ 128(R12), Z14, Z14
-	VPXORQ 192(R12), Z15, Z15
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z17
-	VPXORQ         Z17, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z17
-	VPXORQ         Z17, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z17
-	VPXORQ         Z17, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z16
-	VPXORQ         Z16, Z3, Z3
-	VPBROADCASTQ   8(R8), Z16
-	VGF2P8AFFINEQB $0x00, Z16, Z12, Z12
-	VPXORQ         Z12, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z16, Z13, Z12
-	VPXORQ         Z12, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z16, Z14, Z12
-	VPXORQ         Z12, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z16, Z15, Z12
-	VPXORQ         Z12, Z7, Z7
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	MOVB       fold+104(FP), R8
-	TESTB      R8, R8
-	JZ         skip18
-	VPTERNLOGQ $0x96, Z0, Z4, Z8
-	VPTERNLOGQ $0x96, Z1, Z5, Z9
-	VPTERNLOGQ $0x96, Z2, Z6, Z10
-	VPTERNLOGQ $0x96, Z3, Z7, Z11
-
-skip18:
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip20
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip20:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z4, (R8)
-	VMOVDQU64  Z5, 64(R8)
-	VMOVDQU64  Z6, 128(R8)
-	VMOVDQU64  Z7, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip21
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip21:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z8, (R8)
-	VMOVDQU64 Z9, 64(R8)
-	VMOVDQU64 Z10, 128(R8)
-	VMOVDQU64 Z11, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns22:
-	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
-	CMPQ   CX, DX
-	JG     skip23
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z24, Z24, Z24
-	VPXORQ Z25, Z25, Z25
-	VPXORQ Z26, Z26, Z26
-	MOVQ   singles+72(FP), SI
-	SUBQ   $0x02, SI
-	JL     skip24
-
-singles25:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z26
-	VPBROADCASTQ   (BX), Z2
-	VPBROADCASTQ   16(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z24
-	VPBROADCASTQ   8(BX), Z2
-	VPBROADCASTQ   24(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z25
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, SI
-	JGE            singles25
-
-skip24:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   skip26
-
-singles27:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	VPXORQ         Z0, Z26, Z26
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z24, Z24
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z25, Z25
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, SI
-	JGE            singles27
+	JMP       columns25
 
 skip26:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
-	SUBQ $0x01, DI
-	JL   skip28
-
-groups29:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z0
-	SUBQ      $0x01, R8
-	JL        skip30
-
-members31:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z0, Z0
-	SUBQ   $0x01, R8
-	JGE    members31
-
-skip30:
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z24, Z24
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z25, Z25
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, DI
-	JGE            groups29
-
-skip28:
-	MOVB       fold+104(FP), BL
-	TESTB      BL, BL
-	JZ         skip32
-	VPTERNLOGQ $0x96, Z24, Z25, Z26
-
-skip32:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z24, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z25, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z26, (BX)
-	MOVQ      CX, AX
-	JMP       columns22
-
-skip23:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
-skip3:
-	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
-	VPXORQ Z8, Z8, Z8
-	VPXORQ Z9, Z9, Z9
-	VPXORQ Z10, Z10, Z10
-	VPXORQ Z11, Z11, Z11
-	VPXORQ Z12, Z12, Z12
-	VPXORQ Z13, Z13, Z13
-	VPXORQ Z14, Z14, Z14
-	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z16
-	VMOVDQU64  64(R10), Z17
-	VMOVDQU64  128(R10), Z18
-	VMOVDQU64  192(R10), Z19
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z20
-	VMOVDQU64      64(R10), Z21
-	VMOVDQU64      128(R10), Z22
-	VMOVDQU64      192(R10), Z23
-	VPBROADCASTQ   (R8), Z24
-	VPBROADCASTQ   32(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z0
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z1
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z2
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
-	VPTERNLOGQ     $0x96, Z24, Z25, Z3
-	VPBROADCASTQ   8(R8), Z24
-	VPBROADCASTQ   40(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z4
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z5
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z6
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
-	VPTERNLOGQ     $0x96, Z24, Z25, Z7
-	VPBROADCASTQ   16(R8), Z24
-	VPBROADCASTQ   48(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z8
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z9
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z10
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
-	VPTERNLOGQ     $0x96, Z24, Z25, Z11
-	VPBROADCASTQ   24(R8), Z24
-	VPBROADCASTQ   56(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z20
-	VPTERNLOGQ     $0x96, Z16, Z20, Z12
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z13
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z14
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z15
-	ADDQ           $0x00000040, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
-
-skip5:
-	ADDQ $0x02, R9
-	SUBQ $0x01, R9
-	JL   skip9
-
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z16
-	VMOVDQU64      64(R10), Z17
-	VMOVDQU64      128(R10), Z18
-	VMOVDQU64      192(R10), Z19
-	VPBROADCASTQ   (R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z11, Z11
-	VPBROADCASTQ   24(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
-	VPXORQ         Z16, Z12, Z12
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
-	VPXORQ         Z16, Z13, Z13
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z16
-	VPXORQ         Z16, Z14, Z14
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
-	VPXORQ         Z16, Z15, Z15
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R9
-	JGE            singles10
-
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
-
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z16
-	VMOVDQU64 64(R12), Z17
-	VMOVDQU64 128(R12), Z18
-	VMOVDQU64 192(R12), Z19
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z16, Z16
-	VPXORQ 64(R12), Z17, Z17
-	VPXORQ 128(R12), Z18, Z18
-	VPXORQ 192(R12), Z19, Z19
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z11, Z11
-	VPBROADCASTQ   24(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
-	VPXORQ         Z16, Z12, Z12
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
-	VPXORQ         Z16, Z13, Z13
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z16
-	VPXORQ         Z16, Z14, Z14
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
-	VPXORQ         Z16, Z15, Z15
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	TESTQ      CX, CX
-	JZ         skip18
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip18:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z4, (R8)
-	VMOVDQU64  Z5, 64(R8)
-	VMOVDQU64  Z6, 128(R8)
-	VMOVDQU64  Z7, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip20
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip20:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z8, (R8)
-	VMOVDQU64  Z9, 64(R8)
-	VMOVDQU64  Z10, 128(R8)
-	VMOVDQU64  Z11, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip21
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip21:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z12, (R8)
-	VMOVDQU64 Z13, 64(R8)
-	VMOVDQU64 Z14, 128(R8)
-	VMOVDQU64 Z15, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns22:
-	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
-	CMPQ   CX, DX
-	JG     skip23
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z28, Z28, Z28
-	VPXORQ Z29, Z29, Z29
-	VPXORQ Z30, Z30, Z30
-	VPXORQ Z31, Z31, Z31
-	MOVQ   singles+72(FP), SI
-	SUBQ   $0x02, SI
-	JL     skip24
-
-singles25:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z1
-	VPBROADCASTQ   (BX), Z2
-	VPBROADCASTQ   32(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z28
-	VPBROADCASTQ   8(BX), Z2
-	VPBROADCASTQ   40(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z29
-	VPBROADCASTQ   16(BX), Z2
-	VPBROADCASTQ   48(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z30
-	VPBROADCASTQ   24(BX), Z2
-	VPBROADCASTQ   56(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z31
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, SI
-	JGE            singles25
-
-skip24:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   skip26
-
-singles27:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z28, Z28
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z29, Z29
-	VPBROADCASTQ   16(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z30, Z30
-	VPBROADCASTQ   24(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z31, Z31
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, SI
-	JGE            singles27
-
-skip26:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
-	SUBQ $0x01, DI
-	JL   skip28
-
-groups29:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z0
-	SUBQ      $0x01, R8
-	JL        skip30
-
-members31:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z0, Z0
-	SUBQ   $0x01, R8
-	JGE    members31
-
-skip30:
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z28, Z28
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z29, Z29
-	VPBROADCASTQ   16(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z30, Z30
-	VPBROADCASTQ   24(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z31, Z31
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, DI
-	JGE            groups29
-
-skip28:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z28, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z29, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z30, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z31, (BX)
-	MOVQ      CX, AX
-	JMP       columns22
-
-skip23:
-	VZEROUPPER
-	RET
-
-// func avx512GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  256(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
-skip3:
-	VPXORQ Z0, Z0, Z0
-	VPXORQ Z1, Z1, Z1
-	VPXORQ Z2, Z2, Z2
-	VPXORQ Z3, Z3, Z3
-	VPXORQ Z4, Z4, Z4
-	VPXORQ Z5, Z5, Z5
-	VPXORQ Z6, Z6, Z6
-	VPXORQ Z7, Z7, Z7
-	VPXORQ Z8, Z8, Z8
-	VPXORQ Z9, Z9, Z9
-	VPXORQ Z10, Z10, Z10
-	VPXORQ Z11, Z11, Z11
-	VPXORQ Z12, Z12, Z12
-	VPXORQ Z13, Z13, Z13
-	VPXORQ Z14, Z14, Z14
-	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+72(FP), R9
-	SUBQ   $0x02, R9
-	JL     skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip7:
-	MOVQ       (DI), R10
-	ADDQ       $0x08, DI
-	ADDQ       AX, R10
-	VMOVDQU64  (R10), Z16
-	VMOVDQU64  64(R10), Z17
-	VMOVDQU64  128(R10), Z18
-	VMOVDQU64  192(R10), Z19
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip8:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z20
-	VMOVDQU64      64(R10), Z21
-	VMOVDQU64      128(R10), Z22
-	VMOVDQU64      192(R10), Z23
-	VPTERNLOGQ     $0x96, Z16, Z20, Z12
-	VPTERNLOGQ     $0x96, Z17, Z21, Z13
-	VPTERNLOGQ     $0x96, Z18, Z22, Z14
-	VPTERNLOGQ     $0x96, Z19, Z23, Z15
-	VPBROADCASTQ   (R8), Z24
-	VPBROADCASTQ   24(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z0
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z1
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z2
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
-	VPTERNLOGQ     $0x96, Z24, Z25, Z3
-	VPBROADCASTQ   8(R8), Z24
-	VPBROADCASTQ   32(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z4
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z5
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z26
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z27
-	VPTERNLOGQ     $0x96, Z26, Z27, Z6
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z24
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z25
-	VPTERNLOGQ     $0x96, Z24, Z25, Z7
-	VPBROADCASTQ   16(R8), Z24
-	VPBROADCASTQ   40(R8), Z25
-	VGF2P8AFFINEQB $0x00, Z24, Z16, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z20, Z20
-	VPTERNLOGQ     $0x96, Z16, Z20, Z8
-	VGF2P8AFFINEQB $0x00, Z24, Z17, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z21, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z9
-	VGF2P8AFFINEQB $0x00, Z24, Z18, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z22, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z10
-	VGF2P8AFFINEQB $0x00, Z24, Z19, Z16
-	VGF2P8AFFINEQB $0x00, Z25, Z23, Z17
-	VPTERNLOGQ     $0x96, Z16, Z17, Z11
-	ADDQ           $0x00000030, R8
-	SUBQ           $0x02, R9
-	JGE            singles6
-
-skip5:
-	ADDQ $0x02, R9
-	SUBQ $0x01, R9
-	JL   skip9
-
-singles10:
-	TESTQ      CX, CX
-	JZ         skip11
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-	PREFETCHT0 64(R10)(DX*1)
-	PREFETCHT0 128(R10)(DX*1)
-	PREFETCHT0 192(R10)(DX*1)
-
-skip11:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU64      (R10), Z16
-	VMOVDQU64      64(R10), Z17
-	VMOVDQU64      128(R10), Z18
-	VMOVDQU64      192(R10), Z19
-	VPXORQ         Z16, Z12, Z12
-	VPXORQ         Z17, Z13, Z13
-	VPXORQ         Z18, Z14, Z14
-	VPXORQ         Z19, Z15, Z15
-	VPBROADCASTQ   (R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
-	VPXORQ         Z16, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
-	VPXORQ         Z16, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z16
-	VPXORQ         Z16, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
-	VPXORQ         Z16, Z11, Z11
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R9
-	JGE            singles10
-
-skip9:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip12
-
-groups13:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip14:
-	MOVQ      (DI), R12
-	ADDQ      $0x08, DI
-	ADDQ      AX, R12
-	VMOVDQU64 (R12), Z16
-	VMOVDQU64 64(R12), Z17
-	VMOVDQU64 128(R12), Z18
-	VMOVDQU64 192(R12), Z19
-	SUBQ      $0x01, R11
-	JL        skip15
-
-members16:
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-	PREFETCHT0 64(R12)(DX*1)
-	PREFETCHT0 128(R12)(DX*1)
-	PREFETCHT0 192(R12)(DX*1)
-
-skip17:
-	MOVQ   (DI), R12
-	ADDQ   $0x08, DI
-	ADDQ   AX, R12
-	VPXORQ (R12), Z16, Z16
-	VPXORQ 64(R12), Z17, Z17
-	VPXORQ 128(R12), Z18, Z18
-	VPXORQ 192(R12), Z19, Z19
-	SUBQ   $0x01, R11
-	JGE    members16
-
-skip15:
-	VPBROADCASTQ   (R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z2, Z2
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z3, Z3
-	VPBROADCASTQ   8(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z21
-	VPXORQ         Z21, Z4, Z4
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z21
-	VPXORQ         Z21, Z5, Z5
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z21
-	VPXORQ         Z21, Z6, Z6
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z20
-	VPXORQ         Z20, Z7, Z7
-	VPBROADCASTQ   16(R8), Z20
-	VGF2P8AFFINEQB $0x00, Z20, Z16, Z16
-	VPXORQ         Z16, Z8, Z8
-	VGF2P8AFFINEQB $0x00, Z20, Z17, Z16
-	VPXORQ         Z16, Z9, Z9
-	VGF2P8AFFINEQB $0x00, Z20, Z18, Z16
-	VPXORQ         Z16, Z10, Z10
-	VGF2P8AFFINEQB $0x00, Z20, Z19, Z16
-	VPXORQ         Z16, Z11, Z11
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R10
-	JGE            groups13
-
-skip12:
-	MOVB       fold+104(FP), R8
-	TESTB      R8, R8
-	JZ         skip18
-	VPTERNLOGQ $0x96, Z0, Z4, Z12
-	VPTERNLOGQ $0x96, Z1, Z5, Z13
-	VPTERNLOGQ $0x96, Z2, Z6, Z14
-	VPTERNLOGQ $0x96, Z3, Z7, Z15
-	VPXORQ     Z8, Z12, Z12
-	VPXORQ     Z9, Z13, Z13
-	VPXORQ     Z10, Z14, Z14
-	VPXORQ     Z11, Z15, Z15
-
-skip18:
-	TESTQ      CX, CX
-	JZ         skip19
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip19:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z0, (R8)
-	VMOVDQU64  Z1, 64(R8)
-	VMOVDQU64  Z2, 128(R8)
-	VMOVDQU64  Z3, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip20
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip20:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z4, (R8)
-	VMOVDQU64  Z5, 64(R8)
-	VMOVDQU64  Z6, 128(R8)
-	VMOVDQU64  Z7, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip21
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip21:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU64  Z8, (R8)
-	VMOVDQU64  Z9, 64(R8)
-	VMOVDQU64  Z10, 128(R8)
-	VMOVDQU64  Z11, 192(R8)
-	TESTQ      CX, CX
-	JZ         skip22
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-	PREFETCHT0 64(R8)(DX*1)
-	PREFETCHT0 128(R8)(DX*1)
-	PREFETCHT0 192(R8)(DX*1)
-
-skip22:
-	MOVQ      (DI), R8
-	ADDQ      $0x08, DI
-	ADDQ      AX, R8
-	VMOVDQU64 Z12, (R8)
-	VMOVDQU64 Z13, 64(R8)
-	VMOVDQU64 Z14, 128(R8)
-	VMOVDQU64 Z15, 192(R8)
-	MOVQ      SI, AX
-	JMP       columns1
-
-skip2:
-columns23:
-	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
-	CMPQ   CX, DX
-	JG     skip24
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
-	VPXORQ Z28, Z28, Z28
-	VPXORQ Z29, Z29, Z29
-	VPXORQ Z30, Z30, Z30
-	VPXORQ Z31, Z31, Z31
-	MOVQ   singles+72(FP), SI
-	SUBQ   $0x02, SI
-	JL     skip25
-
-singles26:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z31
-	VPBROADCASTQ   (BX), Z2
-	VPBROADCASTQ   24(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z28
-	VPBROADCASTQ   8(BX), Z2
-	VPBROADCASTQ   32(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z2
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z3
-	VPTERNLOGQ     $0x96, Z2, Z3, Z29
-	VPBROADCASTQ   16(BX), Z2
-	VPBROADCASTQ   40(BX), Z3
-	VGF2P8AFFINEQB $0x00, Z2, Z0, Z0
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VPTERNLOGQ     $0x96, Z0, Z1, Z30
-	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, SI
-	JGE            singles26
-
-skip25:
-	ADDQ $0x02, SI
-	SUBQ $0x01, SI
-	JL   skip27
-
-singles28:
-	MOVQ           (DX), DI
-	ADDQ           $0x08, DX
-	ADDQ           AX, DI
-	VMOVDQU64      (DI), Z0
-	VPXORQ         Z0, Z31, Z31
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z28, Z28
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z29, Z29
-	VPBROADCASTQ   16(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z30, Z30
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, SI
-	JGE            singles28
-
-skip27:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
-	SUBQ $0x01, DI
-	JL   skip29
-
-groups30:
-	MOVQ      (SI), R8
-	ADDQ      $0x08, SI
-	DECQ      R8
-	MOVQ      (DX), R9
-	ADDQ      $0x08, DX
-	ADDQ      AX, R9
-	VMOVDQU64 (R9), Z0
-	SUBQ      $0x01, R8
-	JL        skip31
-
-members32:
-	MOVQ   (DX), R9
-	ADDQ   $0x08, DX
-	ADDQ   AX, R9
-	VPXORQ (R9), Z0, Z0
-	SUBQ   $0x01, R8
-	JGE    members32
-
-skip31:
-	VPBROADCASTQ   (BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z28, Z28
-	VPBROADCASTQ   8(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
-	VPXORQ         Z1, Z29, Z29
-	VPBROADCASTQ   16(BX), Z1
-	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
-	VPXORQ         Z0, Z30, Z30
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, DI
-	JGE            groups30
-
-skip29:
-	MOVB       fold+104(FP), BL
-	TESTB      BL, BL
-	JZ         skip33
-	VPTERNLOGQ $0x96, Z28, Z29, Z31
-	VPXORQ     Z30, Z31, Z31
-
-skip33:
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z28, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z29, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z30, (BX)
-	MOVQ      (DX), BX
-	ADDQ      $0x08, DX
-	ADDQ      AX, BX
-	VMOVDQU64 Z31, (BX)
-	MOVQ      CX, AX
-	JMP       columns23
-
-skip24:
-	VZEROUPPER
-	RET
-
-// func avx2GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
-skip3:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y2
-	VMOVDQU        32(R10), Y3
-	VPBROADCASTQ   (R8), Y4
-	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
-	VPXOR          Y2, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
-	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
-
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
-
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y2
-	VMOVDQU 32(R12), Y3
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y2, Y2
-	VPXOR 32(R12), Y3, Y3
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y4
-	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
-	VPXOR          Y2, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
-	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip14:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y0, (R8)
-	VMOVDQU Y1, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R8
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R8
-	JL    skip4
-	SUBQ  R8, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	MOVQ  singles+72(FP), R8
 	SUBQ  $0x01, R8
-	JL    skip5
+	JL    done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R9
-	PREFETCHT0 (R9)(DX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y2
+	VMOVDQU        32(R9), Y3
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip7:
-	MOVQ    (DI), R9
-	ADDQ    $0x08, DI
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y2
+	VMOVDQU    32(R11), Y3
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y2, Y2
+	VPXOR      32(R11), Y3, Y3
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y2
+	VMOVDQU        32(DI), Y3
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
 	ADDQ    AX, R9
 	VMOVDQU (R9), Y2
 	VMOVDQU 32(R9), Y3
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y2, Y2
+	VPXOR 32(R9), Y3, Y3
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), DI
+	LEAQ 256(AX), BX
+	XORQ SI, SI
+	CMPQ BX, DI
+	JL   skip4
+	SUBQ DI, BX
+	MOVQ from+80(FP), SI
+	ADDQ SI, BX
+	MOVQ operands_len+8(FP), SI
+
+skip4:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), DI
+	SUBQ  $0x01, DI
+	JL    done6
+
+again5:
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU    (R8), Y2
+	VMOVDQU    32(R8), Y3
+	VPXOR      Y2, Y0, Y0
+	VPXOR      Y3, Y1, Y1
+	SUBQ       $0x01, DI
+	JGE        again5
+
+done6:
+	MOVQ       (DX)(SI*8), SI
+	PREFETCHT0 (SI)(BX*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns7:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip8
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), BX
+	SUBQ  $0x01, BX
+	JL    done10
+
+again9:
+	MOVQ    (DX), SI
+	ADDQ    $0x08, DX
+	ADDQ    AX, SI
+	VMOVDQU (SI), Y2
+	VMOVDQU 32(SI), Y3
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
-	SUBQ    $0x01, R8
-	JGE     singles6
+	SUBQ    $0x01, BX
+	JGE     again9
 
-skip5:
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
+done10:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns7
 
 skip8:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y0, (R8)
-	VMOVDQU Y1, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y4
-	VMOVDQU        32(R10), Y5
-	VPBROADCASTQ   (R8), Y6
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y4
+	VMOVDQU        32(R9), Y5
+	VPBROADCASTQ   (BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
 	VPXOR          Y7, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
 	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(R8), Y6
+	VPBROADCASTQ   8(BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
 	VPXOR          Y4, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
 	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, R8
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, R8
+	JGE            again5
+
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y4
+	VMOVDQU    32(R11), Y5
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y4, Y4
+	VPXOR      32(R11), Y5, Y5
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, R9
-	JGE            singles6
+	JGE            again7
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y4
-	VMOVDQU 32(R12), Y5
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y4, Y4
-	VPXOR 32(R12), Y5, Y5
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
-	VPXOR          Y7, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(R8), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip15:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y2, (R8)
-	VMOVDQU Y3, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
 skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y4
+	VMOVDQU        32(DI), Y5
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again13
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y4
-	VMOVDQU        32(R10), Y5
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y4
+	VMOVDQU 32(R9), Y5
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y4, Y4
+	VPXOR 32(R9), Y5, Y5
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y4
+	VMOVDQU        32(R9), Y5
 	VPXOR          Y4, Y2, Y2
 	VPXOR          Y5, Y3, Y3
-	VPBROADCASTQ   (R8), Y6
+	VPBROADCASTQ   (BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
 	VPXOR          Y4, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
 	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, R8
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, R8
+	JGE            again5
+
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y4
+	VMOVDQU    32(R11), Y5
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y4, Y4
+	VPXOR      32(R11), Y5, Y5
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, R9
-	JGE            singles6
+	JGE            again7
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
-
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y4
-	VMOVDQU 32(R12), Y5
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y4, Y4
-	VPXOR 32(R12), Y5, Y5
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y0, Y2, Y2
 	VPXOR Y1, Y3, Y3
 
-skip14:
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
+skip11:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip16
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip16:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y2, (R8)
-	VMOVDQU Y3, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
 skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y4
+	VMOVDQU        32(DI), Y5
+	VPXOR          Y4, Y2, Y2
+	VPXOR          Y5, Y3, Y3
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again14
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y6
-	VMOVDQU        32(R10), Y7
-	VPBROADCASTQ   (R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y4
+	VMOVDQU 32(R9), Y5
+	SUBQ    $0x01, R8
+	JL      done19
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y4, Y4
+	VPXOR 32(R9), Y5, Y5
+	SUBQ  $0x01, R8
+	JGE   again18
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y6
-	VMOVDQU 32(R12), Y7
-	SUBQ    $0x01, R11
-	JL      skip11
+done19:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again16
 
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y0, Y2, Y2
+	VPXOR Y1, Y3, Y3
+
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
 
 skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y6, Y6
-	VPXOR 32(R12), Y7, Y7
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y2, (R8)
-	VMOVDQU    Y3, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip16
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip16:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y4, (R8)
-	VMOVDQU Y5, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y6
+	VMOVDQU        32(R9), Y7
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y6
-	VMOVDQU        32(R10), Y7
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y6
+	VMOVDQU    32(R11), Y7
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y6, Y6
+	VPXOR      32(R11), Y7, Y7
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y4, (BX)
+	VMOVDQU    Y5, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y6
+	VMOVDQU        32(DI), Y7
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y6
+	VMOVDQU 32(R9), Y7
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y6, Y6
+	VPXOR 32(R9), Y7, Y7
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y6
+	VMOVDQU        32(R9), Y7
 	VPXOR          Y6, Y4, Y4
 	VPXOR          Y7, Y5, Y5
-	VPBROADCASTQ   (R8), Y8
+	VPBROADCASTQ   (BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(R8), Y8
+	VPBROADCASTQ   8(BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
 	VPXOR          Y6, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
 	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, R8
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, R8
+	JGE            again5
+
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y6
+	VMOVDQU    32(R11), Y7
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y6, Y6
+	VPXOR      32(R11), Y7, Y7
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, R9
-	JGE            singles6
+	JGE            again7
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
-
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y6
-	VMOVDQU 32(R12), Y7
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y6, Y6
-	VPXOR 32(R12), Y7, Y7
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(R8), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y0, Y4, Y4
 	VPXOR Y1, Y5, Y5
 	VPXOR Y2, Y4, Y4
 	VPXOR Y3, Y5, Y5
 
-skip14:
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
+skip11:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y4, (BX)
+	VMOVDQU    Y5, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip16
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y2, (R8)
-	VMOVDQU    Y3, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip17:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y4, (R8)
-	VMOVDQU Y5, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
 skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y6
+	VMOVDQU        32(DI), Y7
+	VPXOR          Y6, Y4, Y4
+	VPXOR          Y7, Y5, Y5
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again14
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y8
-	VMOVDQU        32(R10), Y9
-	VPBROADCASTQ   (R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y6, Y6
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y6
+	VMOVDQU 32(R9), Y7
+	SUBQ    $0x01, R8
+	JL      done19
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y6, Y6
+	VPXOR 32(R9), Y7, Y7
+	SUBQ  $0x01, R8
+	JGE   again18
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y8
-	VMOVDQU 32(R12), Y9
-	SUBQ    $0x01, R11
-	JL      skip11
+done19:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again16
 
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y0, Y4, Y4
+	VPXOR Y1, Y5, Y5
+	VPXOR Y2, Y4, Y4
+	VPXOR Y3, Y5, Y5
+
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
 
 skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y8, Y8
-	VPXOR 32(R12), Y9, Y9
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y6, Y6
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      CX, CX
-	JZ         skip14
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y2, (R8)
-	VMOVDQU    Y3, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip16
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y4, (R8)
-	VMOVDQU    Y5, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip17:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y6, (R8)
-	VMOVDQU Y7, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
+TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R9
-	JL    skip4
-	SUBQ  R9, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -4069,106 +5537,383 @@ skip3:
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
 
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R10
-	PREFETCHT0 (R10)(DX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y8
+	VMOVDQU        32(R9), Y9
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y8
-	VMOVDQU        32(R10), Y9
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y8
+	VMOVDQU    32(R11), Y9
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y8, Y8
+	VPXOR      32(R11), Y9, Y9
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y4, (BX)
+	VMOVDQU    Y5, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y6, (BX)
+	VMOVDQU    Y7, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y8
+	VMOVDQU        32(DI), Y9
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y8
+	VMOVDQU 32(R9), Y9
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y8, Y8
+	VPXOR 32(R9), Y9, Y9
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y6, (BX)
+	VMOVDQU Y7, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y8
+	VMOVDQU        32(R9), Y9
 	VPXOR          Y8, Y6, Y6
 	VPXOR          Y9, Y7, Y7
-	VPBROADCASTQ   (R8), Y10
+	VPBROADCASTQ   (BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(R8), Y10
+	VPBROADCASTQ   8(BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(R8), Y10
+	VPBROADCASTQ   16(BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
 	VPXOR          Y8, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
 	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, R8
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, R8
+	JGE            again5
+
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y8
+	VMOVDQU    32(R11), Y9
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y8, Y8
+	VPXOR      32(R11), Y9, Y9
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, R9
-	JGE            singles6
+	JGE            again7
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
-
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      CX, CX
-	JZ         skip10
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y8
-	VMOVDQU 32(R12), Y9
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      CX, CX
-	JZ         skip13
-	MOVQ       (DI)(BX*8), R12
-	PREFETCHT0 (R12)(DX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y8, Y8
-	VPXOR 32(R12), Y9, Y9
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPBROADCASTQ   (R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(R8), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y0, Y6, Y6
 	VPXOR Y1, Y7, Y7
 	VPXOR Y2, Y6, Y6
@@ -4176,504 +5921,824 @@ skip8:
 	VPXOR Y4, Y6, Y6
 	VPXOR Y5, Y7, Y7
 
-skip14:
-	TESTQ      CX, CX
-	JZ         skip15
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y0, (R8)
-	VMOVDQU    Y1, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip16
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y2, (R8)
-	VMOVDQU    Y3, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip17
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip17:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y4, (R8)
-	VMOVDQU    Y5, 32(R8)
-	TESTQ      CX, CX
-	JZ         skip18
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip18:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y6, (R8)
-	VMOVDQU Y7, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2Plain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain1(SB), NOSPLIT, $0-105
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
-
-skip4:
-skip3:
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
-
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y3
-	VMOVDQU        32(R10), Y4
-	VPSRLQ         $0x04, Y3, Y5
-	VPAND          Y0, Y5, Y5
-	VPAND          Y0, Y3, Y3
-	VPSRLQ         $0x04, Y4, Y6
-	VPAND          Y0, Y6, Y6
-	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (R8), Y7
-	VPSHUFB        Y3, Y7, Y3
-	VPXOR          Y3, Y1, Y1
-	VPSHUFB        Y4, Y7, Y3
-	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(R8), Y3
-	VPSHUFB        Y5, Y3, Y4
-	VPXOR          Y4, Y1, Y1
-	VPSHUFB        Y6, Y3, Y3
-	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
-
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
-
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y3
-	VMOVDQU 32(R12), Y4
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y3, Y3
-	VPXOR 32(R12), Y4, Y4
-	SUBQ  $0x01, R11
-	JGE   members12
-
 skip11:
-	VPSRLQ         $0x04, Y3, Y5
-	VPAND          Y0, Y5, Y5
-	VPAND          Y0, Y3, Y3
-	VPSRLQ         $0x04, Y4, Y6
-	VPAND          Y0, Y6, Y6
-	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (R8), Y7
-	VPSHUFB        Y3, Y7, Y3
-	VPXOR          Y3, Y1, Y1
-	VPSHUFB        Y4, Y7, Y3
-	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(R8), Y3
-	VPSHUFB        Y5, Y3, Y4
-	VPXOR          Y4, Y1, Y1
-	VPSHUFB        Y6, Y3, Y3
-	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y2, (BX)
+	VMOVDQU    Y3, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y4, (BX)
+	VMOVDQU    Y5, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y6, (BX)
+	VMOVDQU    Y7, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip8:
-	TESTQ      BX, BX
-	JZ         skip14
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip14:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y1, (R8)
-	VMOVDQU Y2, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2Sum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum1(SB), NOSPLIT, $0-105
-	MOVQ from+80(FP), AX
-	MOVQ ahead+96(FP), CX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ CX, CX
-	JZ    skip3
-	MOVQ  to+88(FP), R8
-	LEAQ  (AX)(CX*1), DX
-	XORQ  BX, BX
-	CMPQ  DX, R8
-	JL    skip4
-	SUBQ  R8, DX
-	MOVQ  from+80(FP), BX
-	ADDQ  BX, DX
-	MOVQ  operands_len+8(FP), BX
-
-skip4:
 skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    skip5
-
-singles6:
-	TESTQ      CX, CX
-	JZ         skip7
-	MOVQ       (DI)(BX*8), R9
-	PREFETCHT0 (R9)(DX*1)
-
-skip7:
-	MOVQ    (DI), R9
-	ADDQ    $0x08, DI
-	ADDQ    AX, R9
-	VMOVDQU (R9), Y2
-	VMOVDQU 32(R9), Y3
-	VPXOR   Y2, Y0, Y0
-	VPXOR   Y3, Y1, Y1
-	SUBQ    $0x01, R8
-	JGE     singles6
-
-skip5:
-	TESTQ      CX, CX
-	JZ         skip8
-	MOVQ       (DI)(BX*8), R8
-	PREFETCHT0 (R8)(DX*1)
-
-skip8:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y0, (R8)
-	VMOVDQU Y1, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2Plain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain2(SB), NOSPLIT, $0-105
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
-
-skip4:
-skip3:
-	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y5
-	VMOVDQU        32(R10), Y6
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (R8), Y9
-	VPSHUFB        Y5, Y9, Y10
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y8
+	VMOVDQU        32(DI), Y9
+	VPXOR          Y8, Y6, Y6
+	VPXOR          Y9, Y7, Y7
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y6, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(R8), Y9
-	VPSHUFB        Y7, Y9, Y10
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again14
+
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
+
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y8
+	VMOVDQU 32(R9), Y9
+	SUBQ    $0x01, R8
+	JL      done19
+
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y8, Y8
+	VPXOR 32(R9), Y9, Y9
+	SUBQ  $0x01, R8
+	JGE   again18
+
+done19:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y8, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(R8), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y3, Y3
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(R8), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y3, Y3
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again16
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y0, Y6, Y6
+	VPXOR Y1, Y7, Y7
+	VPXOR Y2, Y6, Y6
+	VPXOR Y3, Y7, Y7
+	VPXOR Y4, Y6, Y6
+	VPXOR Y5, Y7, Y7
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y5
-	VMOVDQU 32(R12), Y6
-	SUBQ    $0x01, R11
-	JL      skip11
-
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y6, (BX)
+	VMOVDQU Y7, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
 
 skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y5, Y5
-	VPXOR 32(R12), Y6, Y6
-	SUBQ  $0x01, R11
-	JGE   members12
+	VZEROUPPER
+	RET
 
-skip11:
+// func avx2Plain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain1(SB), NOSPLIT, $0-98
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y3
+	VMOVDQU        32(R9), Y4
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R8
+	JGE            again5
+
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y3
+	VMOVDQU    32(R11), Y4
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y3, Y3
+	VPXOR      32(R11), Y4, Y4
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y3
+	VMOVDQU        32(DI), Y4
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y3
+	VMOVDQU 32(R9), Y4
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y3, Y3
+	VPXOR 32(R9), Y4, Y4
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2Sum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum1(SB), NOSPLIT, $0-98
+	MOVQ  from+80(FP), AX
+	MOVB  streaming+97(FP), CL
+	TESTB CL, CL
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), DI
+	LEAQ 256(AX), BX
+	XORQ SI, SI
+	CMPQ BX, DI
+	JL   skip4
+	SUBQ DI, BX
+	MOVQ from+80(FP), SI
+	ADDQ SI, BX
+	MOVQ operands_len+8(FP), SI
+
+skip4:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), DI
+	SUBQ  $0x01, DI
+	JL    done6
+
+again5:
+	MOVQ       (DX)(SI*8), R8
+	PREFETCHT0 (R8)(BX*1)
+	MOVQ       (DX), R8
+	ADDQ       $0x08, DX
+	ADDQ       AX, R8
+	VMOVDQU    (R8), Y2
+	VMOVDQU    32(R8), Y3
+	VPXOR      Y2, Y0, Y0
+	VPXOR      Y3, Y1, Y1
+	SUBQ       $0x01, DI
+	JGE        again5
+
+done6:
+	MOVQ       (DX)(SI*8), SI
+	PREFETCHT0 (SI)(BX*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y0, (BX)
+	VMOVDQU    Y1, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns7:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip8
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+72(FP), BX
+	SUBQ  $0x01, BX
+	JL    done10
+
+again9:
+	MOVQ    (DX), SI
+	ADDQ    $0x08, DX
+	ADDQ    AX, SI
+	VMOVDQU (SI), Y2
+	VMOVDQU 32(SI), Y3
+	VPXOR   Y2, Y0, Y0
+	VPXOR   Y3, Y1, Y1
+	SUBQ    $0x01, BX
+	JGE     again9
+
+done10:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns7
+
+skip8:
+	VZEROUPPER
+	RET
+
+// func avx2Plain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain2(SB), NOSPLIT, $0-98
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y5
+	VMOVDQU        32(R9), Y6
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (R8), Y9
+	VBROADCASTI128 (BX), Y9
 	VPSHUFB        Y5, Y9, Y10
 	VPXOR          Y10, Y1, Y1
 	VPSHUFB        Y6, Y9, Y9
 	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(R8), Y9
+	VBROADCASTI128 16(BX), Y9
 	VPSHUFB        Y7, Y9, Y10
 	VPXOR          Y10, Y1, Y1
 	VPSHUFB        Y8, Y9, Y9
 	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(R8), Y9
+	VBROADCASTI128 32(BX), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y3, Y3
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(R8), Y5
+	VBROADCASTI128 48(BX), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y3, Y3
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip8:
-	TESTQ      BX, BX
-	JZ         skip14
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
 
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y5
+	VMOVDQU    32(R11), Y6
+	SUBQ       $0x01, R10
+	JL         done10
 
-skip15:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y3, (R8)
-	VMOVDQU Y4, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y5, Y5
+	VPXOR      32(R11), Y6, Y6
+	SUBQ       $0x01, R10
+	JGE        again9
 
-skip2:
-	VZEROUPPER
-	RET
+done10:
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(BX), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y3, Y3
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, R9
+	JGE            again7
 
-// func avx2Sum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum2(SB), NOSPLIT, $0-105
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
-
-skip4:
 skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y5
+	VMOVDQU        32(DI), Y6
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(BX), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y3, Y3
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, SI
+	JGE            again13
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y5
-	VMOVDQU        32(R10), Y6
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y5
+	VMOVDQU 32(R9), Y6
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y5, Y5
+	VPXOR 32(R9), Y6, Y6
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(BX), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y3, Y3
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2Sum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum2(SB), NOSPLIT, $0-98
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y5
+	VMOVDQU        32(R9), Y6
 	VPXOR          Y5, Y3, Y3
 	VPXOR          Y6, Y4, Y4
 	VPSRLQ         $0x04, Y5, Y7
@@ -4682,382 +6747,602 @@ skip7:
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (R8), Y9
+	VBROADCASTI128 (BX), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y1, Y1
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(R8), Y5
+	VBROADCASTI128 16(BX), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y1, Y1
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y5
+	VMOVDQU    32(R11), Y6
+	SUBQ       $0x01, R10
+	JL         done10
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y5
-	VMOVDQU 32(R12), Y6
-	SUBQ    $0x01, R11
-	JL      skip11
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y5, Y5
+	VPXOR      32(R11), Y6, Y6
+	SUBQ       $0x01, R10
+	JGE        again9
 
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y5, Y5
-	VPXOR 32(R12), Y6, Y6
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
+done10:
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
 	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (R8), Y9
+	VBROADCASTI128 (BX), Y9
 	VPSHUFB        Y5, Y9, Y5
 	VPXOR          Y5, Y1, Y1
 	VPSHUFB        Y6, Y9, Y5
 	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(R8), Y5
+	VBROADCASTI128 16(BX), Y5
 	VPSHUFB        Y7, Y5, Y6
 	VPXOR          Y6, Y1, Y1
 	VPSHUFB        Y8, Y5, Y5
 	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, R9
+	JGE            again7
 
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y1, Y3, Y3
 	VPXOR Y2, Y4, Y4
 
-skip14:
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+skip11:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip16
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip16:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y3, (R8)
-	VMOVDQU Y4, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2Plain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain3(SB), NOSPLIT, $0-105
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
-
-skip4:
 skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y7
-	VMOVDQU        32(R10), Y8
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y5
+	VMOVDQU        32(DI), Y6
+	VPXOR          Y5, Y3, Y3
+	VPXOR          Y6, Y4, Y4
+	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (R8), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(R8), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(R8), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(R8), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(R8), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y5, Y5
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(R8), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y5, Y5
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again14
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y5
+	VMOVDQU 32(R9), Y6
+	SUBQ    $0x01, R8
+	JL      done19
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y7
-	VMOVDQU 32(R12), Y8
-	SUBQ    $0x01, R11
-	JL      skip11
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y5, Y5
+	VPXOR 32(R9), Y6, Y6
+	SUBQ  $0x01, R8
+	JGE   again18
 
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+done19:
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again16
+
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y1, Y3, Y3
+	VPXOR Y2, Y4, Y4
+
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
 
 skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y7, Y7
-	VPXOR 32(R12), Y8, Y8
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
-	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
-	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (R8), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(R8), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(R8), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(R8), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(R8), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y5, Y5
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(R8), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y5, Y5
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      BX, BX
-	JZ         skip14
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y3, (R8)
-	VMOVDQU    Y4, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip16
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip16:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y5, (R8)
-	VMOVDQU Y6, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2Plain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum3(SB), NOSPLIT, $0-105
+TEXT ·avx2Plain3(SB), NOSPLIT, $0-98
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y7
+	VMOVDQU        32(R9), Y8
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y5, Y5
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y5, Y5
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y7
-	VMOVDQU        32(R10), Y8
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y7
+	VMOVDQU    32(R11), Y8
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y7, Y7
+	VPXOR      32(R11), Y8, Y8
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y5, Y5
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y5, Y5
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y5, (BX)
+	VMOVDQU    Y6, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y7
+	VMOVDQU        32(DI), Y8
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y5, Y5
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y5, Y5
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y7
+	VMOVDQU 32(R9), Y8
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y7, Y7
+	VPXOR 32(R9), Y8, Y8
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y5, Y5
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y5, Y5
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2Sum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum3(SB), NOSPLIT, $0-98
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y7
+	VMOVDQU        32(R9), Y8
 	VPXOR          Y7, Y5, Y5
 	VPXOR          Y8, Y6, Y6
 	VPSRLQ         $0x04, Y7, Y9
@@ -5066,426 +7351,302 @@ skip7:
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (R8), Y11
+	VBROADCASTI128 (BX), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(R8), Y11
+	VBROADCASTI128 16(BX), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(R8), Y11
+	VBROADCASTI128 32(BX), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y3, Y3
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(R8), Y7
+	VBROADCASTI128 48(BX), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y7
+	VMOVDQU    32(R11), Y8
+	SUBQ       $0x01, R10
+	JL         done10
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y7
-	VMOVDQU 32(R12), Y8
-	SUBQ    $0x01, R11
-	JL      skip11
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y7, Y7
+	VPXOR      32(R11), Y8, Y8
+	SUBQ       $0x01, R10
+	JGE        again9
 
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y7, Y7
-	VPXOR 32(R12), Y8, Y8
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
+done10:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
 	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (R8), Y11
+	VBROADCASTI128 (BX), Y11
 	VPSHUFB        Y7, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y8, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(R8), Y11
+	VBROADCASTI128 16(BX), Y11
 	VPSHUFB        Y9, Y11, Y12
 	VPXOR          Y12, Y1, Y1
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(R8), Y11
+	VBROADCASTI128 32(BX), Y11
 	VPSHUFB        Y7, Y11, Y7
 	VPXOR          Y7, Y3, Y3
 	VPSHUFB        Y8, Y11, Y7
 	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(R8), Y7
+	VBROADCASTI128 48(BX), Y7
 	VPSHUFB        Y9, Y7, Y8
 	VPXOR          Y8, Y3, Y3
 	VPSHUFB        Y10, Y7, Y7
 	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, R9
+	JGE            again7
 
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y1, Y5, Y5
 	VPXOR Y2, Y6, Y6
 	VPXOR Y3, Y5, Y5
 	VPXOR Y4, Y6, Y6
 
-skip14:
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+skip11:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y5, (BX)
+	VMOVDQU    Y6, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip16
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y3, (R8)
-	VMOVDQU    Y4, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip17
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip17:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y5, (R8)
-	VMOVDQU Y6, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
-	VZEROUPPER
-	RET
-
-// func avx2Plain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain4(SB), NOSPLIT, $0-105
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
-
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
-
-skip4:
 skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
-
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y9
-	VMOVDQU        32(R10), Y10
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y7
+	VMOVDQU        32(DI), Y8
+	VPXOR          Y7, Y5, Y5
+	VPXOR          Y8, Y6, Y6
+	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(R8), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y7, Y7
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(R8), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, SI
+	JGE            again14
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y7
+	VMOVDQU 32(R9), Y8
+	SUBQ    $0x01, R8
+	JL      done19
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y9
-	VMOVDQU 32(R12), Y10
-	SUBQ    $0x01, R11
-	JL      skip11
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y7, Y7
+	VPXOR 32(R9), Y8, Y8
+	SUBQ  $0x01, R8
+	JGE   again18
 
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+done19:
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, DI
+	JGE            again16
+
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y1, Y5, Y5
+	VPXOR Y2, Y6, Y6
+	VPXOR Y3, Y5, Y5
+	VPXOR Y4, Y6, Y6
+
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
 
 skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y9, Y9
-	VPXOR 32(R12), Y10, Y10
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
-	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
-	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(R8), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(R8), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(R8), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y7, Y7
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(R8), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
-
-skip8:
-	TESTQ      BX, BX
-	JZ         skip14
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip14:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y3, (R8)
-	VMOVDQU    Y4, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip16
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y5, (R8)
-	VMOVDQU    Y6, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip17
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
-
-skip17:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y7, (R8)
-	VMOVDQU Y8, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
-
-skip2:
 	VZEROUPPER
 	RET
 
-// func avx2Sum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, ahead int, fold bool)
+// func avx2Plain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum4(SB), NOSPLIT, $0-105
+TEXT ·avx2Plain4(SB), NOSPLIT, $0-98
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+80(FP), AX
-	MOVQ         ahead+96(FP), BX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
 
-columns1:
-	LEAQ  64(AX), SI
-	MOVQ  to+88(FP), DI
-	CMPQ  SI, DI
-	JG    skip2
-	MOVQ  operands_base+0(FP), DI
-	MOVQ  tables_base+24(FP), R8
-	TESTQ BX, BX
-	JZ    skip3
-	MOVQ  to+88(FP), R9
-	LEAQ  (AX)(BX*1), CX
-	XORQ  DX, DX
-	CMPQ  CX, R9
-	JL    skip4
-	SUBQ  R9, CX
-	MOVQ  from+80(FP), DX
-	ADDQ  DX, CX
-	MOVQ  operands_len+8(FP), DX
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
 
 skip4:
-skip3:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -5494,22 +7655,414 @@ skip3:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), R9
-	SUBQ  $0x01, R9
-	JL    skip5
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
 
-singles6:
-	TESTQ      BX, BX
-	JZ         skip7
-	MOVQ       (DI)(DX*8), R10
-	PREFETCHT0 (R10)(CX*1)
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y9
+	VMOVDQU        32(R9), Y10
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y7, Y7
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip7:
-	MOVQ           (DI), R10
-	ADDQ           $0x08, DI
-	ADDQ           AX, R10
-	VMOVDQU        (R10), Y9
-	VMOVDQU        32(R10), Y10
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
+
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y9
+	VMOVDQU    32(R11), Y10
+	SUBQ       $0x01, R10
+	JL         done10
+
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y9, Y9
+	VPXOR      32(R11), Y10, Y10
+	SUBQ       $0x01, R10
+	JGE        again9
+
+done10:
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y7, Y7
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
+	SUBQ           $0x01, R9
+	JGE            again7
+
+done8:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y5, (BX)
+	VMOVDQU    Y6, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y7, (BX)
+	VMOVDQU    Y8, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
+
+skip3:
+skip1:
+columns11:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip12
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done14
+
+again13:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y9
+	VMOVDQU        32(DI), Y10
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y7, Y7
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
+	SUBQ           $0x01, SI
+	JGE            again13
+
+done14:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done16
+
+again15:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y9
+	VMOVDQU 32(R9), Y10
+	SUBQ    $0x01, R8
+	JL      done18
+
+again17:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y9, Y9
+	VPXOR 32(R9), Y10, Y10
+	SUBQ  $0x01, R8
+	JGE   again17
+
+done18:
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y7, Y7
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
+	SUBQ           $0x01, DI
+	JGE            again15
+
+done16:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y7, (BX)
+	VMOVDQU Y8, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns11
+
+skip12:
+	VZEROUPPER
+	RET
+
+// func avx2Sum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum4(SB), NOSPLIT, $0-98
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+80(FP), AX
+	MOVB         streaming+97(FP), CL
+	TESTB        CL, CL
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+88(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands_base+0(FP), DX
+	MOVQ tables_base+24(FP), BX
+	MOVQ to+88(FP), R8
+	LEAQ 256(AX), SI
+	XORQ DI, DI
+	CMPQ SI, R8
+	JL   skip4
+	SUBQ R8, SI
+	MOVQ from+80(FP), DI
+	ADDQ DI, SI
+	MOVQ operands_len+8(FP), DI
+
+skip4:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	MOVQ  singles+72(FP), R8
+	SUBQ  $0x01, R8
+	JL    done6
+
+again5:
+	MOVQ           (DX)(DI*8), R9
+	PREFETCHT0     (R9)(SI*1)
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU        (R9), Y9
+	VMOVDQU        32(R9), Y10
 	VPXOR          Y9, Y7, Y7
 	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y9, Y11
@@ -5518,124 +8071,116 @@ skip7:
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (R8), Y13
+	VBROADCASTI128 (BX), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(R8), Y13
+	VBROADCASTI128 16(BX), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(R8), Y13
+	VBROADCASTI128 32(BX), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(R8), Y13
+	VBROADCASTI128 48(BX), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(R8), Y13
+	VBROADCASTI128 64(BX), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y5, Y5
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(R8), Y9
+	VBROADCASTI128 80(BX), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, R8
-	SUBQ           $0x01, R9
-	JGE            singles6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, R8
+	JGE            again5
 
-skip5:
-	MOVQ groups_base+48(FP), R9
-	MOVQ groups_len+56(FP), R10
-	SUBQ $0x01, R10
-	JL   skip8
+done6:
+	MOVQ groups_base+48(FP), R8
+	MOVQ groups_len+56(FP), R9
+	SUBQ $0x01, R9
+	JL   done8
 
-groups9:
-	MOVQ       (R9), R11
-	ADDQ       $0x08, R9
-	DECQ       R11
-	TESTQ      BX, BX
-	JZ         skip10
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
+again7:
+	MOVQ       (R8), R10
+	ADDQ       $0x08, R8
+	DECQ       R10
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VMOVDQU    (R11), Y9
+	VMOVDQU    32(R11), Y10
+	SUBQ       $0x01, R10
+	JL         done10
 
-skip10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	ADDQ    AX, R12
-	VMOVDQU (R12), Y9
-	VMOVDQU 32(R12), Y10
-	SUBQ    $0x01, R11
-	JL      skip11
+again9:
+	MOVQ       (DX)(DI*8), R11
+	PREFETCHT0 (R11)(SI*1)
+	MOVQ       (DX), R11
+	ADDQ       $0x08, DX
+	ADDQ       AX, R11
+	VPXOR      (R11), Y9, Y9
+	VPXOR      32(R11), Y10, Y10
+	SUBQ       $0x01, R10
+	JGE        again9
 
-members12:
-	TESTQ      BX, BX
-	JZ         skip13
-	MOVQ       (DI)(DX*8), R12
-	PREFETCHT0 (R12)(CX*1)
-
-skip13:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	ADDQ  AX, R12
-	VPXOR (R12), Y9, Y9
-	VPXOR 32(R12), Y10, Y10
-	SUBQ  $0x01, R11
-	JGE   members12
-
-skip11:
+done10:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
 	VPSRLQ         $0x04, Y10, Y12
 	VPAND          Y0, Y12, Y12
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (R8), Y13
+	VBROADCASTI128 (BX), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(R8), Y13
+	VBROADCASTI128 16(BX), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(R8), Y13
+	VBROADCASTI128 32(BX), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y10, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(R8), Y13
+	VBROADCASTI128 48(BX), Y13
 	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y3, Y3
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(R8), Y13
+	VBROADCASTI128 64(BX), Y13
 	VPSHUFB        Y9, Y13, Y9
 	VPXOR          Y9, Y5, Y5
 	VPSHUFB        Y10, Y13, Y9
 	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(R8), Y9
+	VBROADCASTI128 80(BX), Y9
 	VPSHUFB        Y11, Y9, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSHUFB        Y12, Y9, Y9
 	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, R8
-	SUBQ           $0x01, R10
-	JGE            groups9
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, R9
+	JGE            again7
 
-skip8:
-	MOVB  fold+104(FP), R8
-	TESTB R8, R8
-	JZ    skip14
+done8:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip11
 	VPXOR Y1, Y7, Y7
 	VPXOR Y2, Y8, Y8
 	VPXOR Y3, Y7, Y7
@@ -5643,54 +8188,210 @@ skip8:
 	VPXOR Y5, Y7, Y7
 	VPXOR Y6, Y8, Y8
 
-skip14:
-	TESTQ      BX, BX
-	JZ         skip15
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+skip11:
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y1, (BX)
+	VMOVDQU    Y2, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y3, (BX)
+	VMOVDQU    Y4, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y5, (BX)
+	VMOVDQU    Y6, 32(BX)
+	MOVQ       (DX)(DI*8), BX
+	PREFETCHT0 (BX)(SI*1)
+	MOVQ       (DX), BX
+	ADDQ       $0x08, DX
+	ADDQ       AX, BX
+	VMOVDQU    Y7, (BX)
+	VMOVDQU    Y8, 32(BX)
+	MOVQ       CX, AX
+	JMP        columns2
 
-skip15:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y1, (R8)
-	VMOVDQU    Y2, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip16
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+88(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands_base+0(FP), DX
+	MOVQ  tables_base+24(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	MOVQ  singles+72(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
 
-skip16:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y3, (R8)
-	VMOVDQU    Y4, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip17
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y9
+	VMOVDQU        32(DI), Y10
+	VPXOR          Y9, Y7, Y7
+	VPXOR          Y10, Y8, Y8
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, SI
+	JGE            again14
 
-skip17:
-	MOVQ       (DI), R8
-	ADDQ       $0x08, DI
-	ADDQ       AX, R8
-	VMOVDQU    Y5, (R8)
-	VMOVDQU    Y6, 32(R8)
-	TESTQ      BX, BX
-	JZ         skip18
-	MOVQ       (DI)(DX*8), R8
-	PREFETCHT0 (R8)(CX*1)
+done15:
+	MOVQ groups_base+48(FP), SI
+	MOVQ groups_len+56(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
 
-skip18:
-	MOVQ    (DI), R8
-	ADDQ    $0x08, DI
-	ADDQ    AX, R8
-	VMOVDQU Y7, (R8)
-	VMOVDQU Y8, 32(R8)
-	MOVQ    SI, AX
-	JMP     columns1
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y9
+	VMOVDQU 32(R9), Y10
+	SUBQ    $0x01, R8
+	JL      done19
 
-skip2:
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y9, Y9
+	VPXOR 32(R9), Y10, Y10
+	SUBQ  $0x01, R8
+	JGE   again18
+
+done19:
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, DI
+	JGE            again16
+
+done17:
+	MOVB  fold+96(FP), BL
+	TESTB BL, BL
+	JZ    skip20
+	VPXOR Y1, Y7, Y7
+	VPXOR Y2, Y8, Y8
+	VPXOR Y3, Y7, Y7
+	VPXOR Y4, Y8, Y8
+	VPXOR Y5, Y7, Y7
+	VPXOR Y6, Y8, Y8
+
+skip20:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y7, (BX)
+	VMOVDQU Y8, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
+
+skip13:
 	VZEROUPPER
 	RET

@@ -31,7 +31,7 @@ type pass struct {
 type column [passOutputs]byte
 
 func newPass(in, out []Region, matrix [][]byte) pass {
-	var p pass
+	p := pass{factors: make([]byte, 0, len(in)*len(out)), operands: make([]Region, 0, len(in)+len(out))}
 	summed := make([]byte, len(in))
 	if row := slices.IndexFunc(matrix, isBinary); row >= 0 {
 		p.sum, summed = true, matrix[row]
@@ -44,7 +44,7 @@ func newPass(in, out []Region, matrix [][]byte) pass {
 	p.rows = len(matrix)
 
 	var distinct []column
-	members := map[column][]Region{}
+	members := make(map[column][]Region, len(in))
 	for _, j := range irregularOrder(len(in)) {
 		region := in[j]
 		var c column

@@ -12,8 +12,9 @@ type Program struct {
 	vectorized bool
 	// extents holds, for each space and each of its buffers, how many regions the steps reach into it.
 	extents [Scratch + 1][]int
-	// regions counts the distinct input and output regions.
-	regions int
+	window  int
+	// streamFrom is the region size from which the buffers are too large to be in a cache.
+	streamFrom int
 	// operands joins those of all the passes, and scratchOperands indexes the ones in Scratch.
 	operands        []operand
 	scratchOperands []int
@@ -52,11 +53,12 @@ func (t Tier) Compile(steps []Step) (*Program, error) {
 }
 
 func (p *Program) indexOperands() {
-	var all []Region
+	var lists [][]Region
 	for _, pass := range p.passes {
-		all = append(all, pass.operands...)
+		lists = append(lists, pass.operands)
 	}
-	seen := map[Region]bool{}
+	all := slices.Concat(lists...)
+	seen := make(map[Region]bool, len(all))
 	for _, r := range all {
 		extents := p.extents[r.Space]
 		for len(extents) <= r.Buffer {
@@ -68,7 +70,11 @@ func (p *Program) indexOperands() {
 			seen[r] = true
 		}
 	}
-	p.regions = len(seen)
+	p.streamFrom = cachedBytes / max(1, len(seen))
+	p.window = window
+	if len(p.passes) == 1 && p.extents[Scratch] == nil {
+		p.window = lonePassWindow
+	}
 
 	first := [...]int{Input: 0, Output: len(p.extents[Input]), Scratch: len(p.extents[Input]) + len(p.extents[Output])}
 	for i, r := range all {

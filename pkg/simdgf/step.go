@@ -6,7 +6,7 @@ import (
 )
 
 // Space says where a [Region] lives.
-type Space uint8
+type Space uint
 
 const (
 	// Input regions lie in the buffers passed to [Program.Run] as in. They are only read.

@@ -27,9 +27,9 @@ func Tiers() []Tier {
 const vectorBytes = 64
 
 // A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
-// Unless ahead is 0 it prefetches that many bytes ahead, and what lies past to it takes from the
-// addresses that follow operands in memory, so there must be as many again.
-type kernel func(operands []uintptr, tables []byte, groups []int, singles, from, to, ahead int, fold bool)
+// When streaming it prefetches, near the end from the addresses that follow operands in memory, so
+// there must be as many again.
+type kernel func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, streaming bool)
 
 type kernelSet struct {
 	tier        Tier
@@ -45,6 +45,7 @@ func (s *kernelSet) bind(p *pass) {
 	} else {
 		p.kernel = s.plain[p.rows-1]
 	}
+	p.tables = make([]byte, 0, len(p.factors)*len(s.appendTable(nil, 0)))
 	for _, factor := range p.factors {
 		p.tables = s.appendTable(p.tables, factor)
 	}

@@ -12,7 +12,7 @@ func supportedKernelSets() []kernelSet {
 }
 
 func neonKernel(rows int, sum bool) kernel {
-	return func(operands []uintptr, tables []byte, groups []int, singles, from, to, _ int, fold bool) {
+	return func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, _ bool) {
 		neon(&operands[0], tables, groups, singles, from, to, rows, sum, fold)
 	}
 }

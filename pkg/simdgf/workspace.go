@@ -10,12 +10,12 @@ const (
 	// window is how many bytes of each region all the passes handle before any moves on, so that what
 	// one pass touched is still cached for the next.
 	window = 4096
+	// lonePassWindow only keeps a kernel call, which Go cannot preempt, short.
+	lonePassWindow = 256 << 10
 	// scratchSkew is the gap between scratch regions, which spreads them over the cache's sets.
 	scratchSkew = 5 * vectorBytes
-
-	// Prefetching pays only when the buffers exceed cachedBytes, about a core's own cache.
-	cachedBytes   = 2 << 20
-	prefetchBytes = 256
+	// cachedBytes is about what a last-level cache holds for one core.
+	cachedBytes = 16 << 20
 )
 
 // A workspace is the memory of one Run.
@@ -76,21 +76,20 @@ func (w *workspace) runKernels(p *Program, end int) {
 		b := &buffers[o.buffer]
 		addresses[i] = address(b.bytes) + uintptr(o.index)*uintptr(b.stride)
 	}
-	ahead := 0
-	if p.regions*end > cachedBytes {
-		ahead = prefetchBytes
+	streaming := end >= p.streamFrom
+	if streaming {
 		// After the last pass comes the first again, a window further on.
 		next := w.addresses[len(addresses) : 2*len(addresses)]
 		for i, a := range addresses {
-			next[i] = a + window
+			next[i] = a + uintptr(p.window)
 		}
 	}
 
-	for from := 0; from < end; from += window {
-		to, rest := min(from+window, end), addresses
+	for from := 0; from < end; from += p.window {
+		to, rest := min(from+p.window, end), addresses
 		for i := range p.passes {
 			pass := &p.passes[i]
-			pass.kernel(rest[:len(pass.operands)], pass.tables, pass.groups, pass.singles, from, to, ahead, pass.fold)
+			pass.kernel(rest[:len(pass.operands)], pass.tables, pass.groups, pass.singles, from, to, pass.fold, streaming)
 			rest = rest[len(pass.operands):]
 		}
 		// Kernels add the column to every address, and scratch must stay where it is.
