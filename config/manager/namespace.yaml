@@ -1,0 +1,7 @@
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: ecvolume-system
+  labels:
+    # For the node plugin and the attachment pods. The operator itself meets the restricted level.
+    pod-security.kubernetes.io/enforce: privileged

@@ -1,0 +1,137 @@
+package decide
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ecvolume/ecvolume/internal/shardset"
+)
+
+const (
+	// startPatience is the least time that a pod on a working node gets to start.
+	startPatience = 5 * time.Minute
+	// retryDiskAfter keeps a class that hands out bad disks from being asked for them in a tight loop.
+	retryDiskAfter = time.Minute
+)
+
+func (v *Volume) planDisks(index int, plan *Plan) {
+	shard := v.Shards[index]
+	serving, candidate := shard.Serving(), shard.Candidate()
+	if v.Formatted && candidate.usable() {
+		plan.Admit = append(plan.Admit, candidate)
+		return
+	}
+	if v.Formatted && v.Margin() < 0 {
+		// Admitting a replacement would shut out a disk that may come back with the last copy.
+		return
+	}
+
+	remove := func(disk *Disk, reason string) { plan.Remove = append(plan.Remove, Removal{disk, reason}) }
+	for _, disk := range shard.Disks {
+		switch {
+		case disk == serving || disk == candidate || disk.Health.State == shardset.Foreign || v.repairing(index):
+		case serving.Current() && disk.Incarnation < serving.Incarnation:
+			remove(disk, serving.Name+" has taken over and holds all the data")
+		case !disk.Admitted:
+			remove(disk, "it never became part of the volume")
+		}
+	}
+
+	if candidate != nil && serving.usable() && v.reasonToReplace(serving) == "" {
+		if !v.repairing(index) && candidate.Health.State != shardset.Foreign {
+			remove(candidate, serving.Name+" no longer needs replacing")
+		}
+		return
+	}
+	if v.NoNewDisks.Reason != "" {
+		return
+	}
+	next := NewDisk{Index: index, Incarnation: shard.LastIncarnation + 1}
+	switch {
+	case len(shard.Disks) > 0:
+		if next.Reason = v.reasonToReplace(shard.Disks[len(shard.Disks)-1]); next.Reason == "" {
+			return
+		}
+	case v.Formatted:
+		next.Reason = "its PVC is gone"
+	}
+	plan.NewDisks = append(plan.NewDisks, next)
+}
+
+func (v *Volume) repairing(index int) bool {
+	return v.Repair != nil && slices.Contains(v.Repair.Indexes, index)
+}
+
+// reasonToReplace says why a disk has to go, or returns "". A disk that holds another volume's data is no reason:
+// replacing it would end in deleting it.
+func (v *Volume) reasonToReplace(disk *Disk) string {
+	switch {
+	case disk.Claim == ClaimDeleted:
+		return "its PVC was deleted"
+	case disk.Claim == VolumeDeleted:
+		return "its PV was deleted"
+	case disk.Claim == ClaimLost:
+		return "its PV is gone"
+	case disk.MoveRequested:
+		return "it was asked to move"
+	case disk.Node.Gone:
+		return "its node was deleted"
+	case !disk.Node.up():
+		if v.outlasted(disk.Node.DownSince, v.GracePeriod) {
+			return fmt.Sprintf("its node has not been ready for more than %s", v.GracePeriod)
+		}
+		return ""
+	case !disk.Admitted && v.Now.Sub(disk.Created) < retryDiskAfter:
+		return ""
+	case disk.Health.State == shardset.Damaged:
+		return "its superblock is unreadable"
+	case disk.Health.State == shardset.Retired:
+		return "a newer disk has taken its place"
+	case disk.Health.Failed:
+		return "its disk failed to sync"
+	case !disk.Admitted:
+		return ""
+	case disk.Health.State == shardset.Blank:
+		return "its disk came back blank"
+	case disk.Pod.State == PodStarting && !disk.Pod.Outdated && !disk.usable() &&
+		v.outlasted(disk.Pod.Since, max(v.GracePeriod, startPatience)):
+		return "its pod does not start"
+	}
+	return ""
+}
+
+// outlasted starts the clock again after an outage of the whole volume, so that the last nodes to boot keep their shards.
+func (v *Volume) outlasted(since time.Time, period time.Duration) bool {
+	return v.Now.Sub(since) >= period && v.Now.Sub(v.ReadableSince) >= period
+}
+
+func (v *Volume) planGrowth(plan *Plan) {
+	if v.Capacity <= v.Room {
+		return
+	}
+	var grow []*Disk
+	roomy := true
+	for _, shard := range v.Shards {
+		for _, disk := range []*Disk{shard.Serving(), shard.Candidate()} {
+			if disk == nil || disk.Bytes >= v.DiskBytes {
+				continue
+			}
+			roomy = false
+			switch {
+			case disk.Claim != ClaimBound || disk.RequestedBytes >= v.DiskBytes:
+			case disk.Expandable:
+				grow = append(grow, disk)
+			default:
+				plan.CannotGrow = Obstacle{"ExpansionNotSupported", fmt.Sprintf("The StorageClass of PVC %s does not allow volume expansion, "+
+					"so the volume keeps its size. Allow it, or move the shards to a class that does.", disk.Name)}
+				return
+			}
+		}
+		roomy = roomy && shard.Primary() != nil
+	}
+	plan.Grow = grow
+	if roomy {
+		plan.Room = v.Capacity
+	}
+}

@@ -1,0 +1,162 @@
+package decide
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/shardset"
+)
+
+const (
+	// gatherPeriod is how long a repair waits for another replacement to start, so that one pass rebuilds both.
+	gatherPeriod = 15 * time.Second
+	// catchUpPause lets the writer take a shard back before the shard is caught up once more.
+	catchUpPause = 2 * time.Second
+
+	firstRepairRetry, lastRepairRetry = 2 * time.Second, 5 * time.Minute
+	firstScrubRetry, lastScrubRetry   = time.Minute, 24 * time.Hour
+)
+
+// Repair is the arguments of a repair Job.
+type Repair struct {
+	// Node is that of a shard under repair, so that its rebuilt blocks cross no network.
+	Node      string
+	Addresses []string
+	Indexes   []int
+	// Previous has the address of each outgoing shard that still answers.
+	Previous map[int]string
+}
+
+// needs are the disks that a repair could work on now.
+type needs struct {
+	rebuild, catchUp, move []*Disk
+	// gathering is true if one more is about to be ready.
+	gathering bool
+}
+
+func (v *Volume) needs(plan *Plan) needs {
+	needs := needs{gathering: len(plan.NewDisks) > 0}
+	for _, shard := range v.Shards {
+		serving, candidate := shard.Serving(), shard.Candidate()
+		if candidate != nil && (v.Margin() < 0 || v.reasonToReplace(candidate) != "" || serving.usable() && v.reasonToReplace(serving) == "") {
+			candidate = nil
+		}
+		switch {
+		case candidate.fillable() && serving.usable():
+			needs.move = append(needs.move, candidate)
+		case candidate.fillable():
+			needs.rebuild = append(needs.rebuild, candidate)
+		case serving.fillable() && serving.usable() && v.canCatchUp(serving):
+			needs.catchUp = append(needs.catchUp, serving)
+		}
+		if candidate != nil && !candidate.fillable() && candidate.Pod.State != PodUnschedulable && v.Now.Sub(candidate.Created) < gatherPeriod {
+			needs.gathering = true
+		}
+	}
+	return needs
+}
+
+// canCatchUp reports whether k others can help a shard. One that only missed a decision can be its own k-th.
+func (v *Volume) canCatchUp(disk *Disk) bool {
+	usable := v.count((*Disk).usable)
+	return usable > v.K || usable == v.K && disk.Health.MissingBytes == 0
+}
+
+// fillable reports whether the disk lacks data, and a Job beside it could give it some.
+func (d *Disk) fillable() bool {
+	return d != nil && d.Node.up() && d.Pod.State != PodTerminating && !d.Health.Full && !d.Health.Failed &&
+		slices.Contains([]shardset.ShardState{shardset.Blank, shardset.Joining, shardset.Behind}, d.Health.State)
+}
+
+func (v *Volume) planRepair(plan *Plan) {
+	needs := v.needs(plan)
+	if v.Repair != nil {
+		// A repair resumes where it stopped, so stopping one costs little. Writes may be waiting for the shard it omits.
+		omits := slices.ContainsFunc(needs.rebuild, func(disk *Disk) bool { return !v.repairing(disk.Index) })
+		plan.StopRepair = omits || v.stale(v.Repair)
+		return
+	}
+
+	targets := slices.Concat(needs.rebuild, needs.catchUp)
+	// A shard on the move is no helper to the others. With none to spare they move one at a time.
+	moves := min(len(needs.move), max(v.Margin(), 0))
+	if len(targets) == 0 && len(needs.move) > 0 {
+		moves = max(moves, 1)
+	}
+	targets = append(targets, needs.move[:moves]...)
+
+	if last := v.LastRepair; last != nil && last.CompletionTime != nil {
+		pause := backoff(last.JobRun, firstRepairRetry, lastRepairRetry)
+		if len(needs.rebuild)+moves == 0 {
+			pause = max(pause, catchUpPause)
+		}
+		if v.Now.Sub(last.CompletionTime.Time) < pause {
+			return
+		}
+	}
+	if needs.gathering || v.Lingering {
+		plan.RepairSoon = needs.gathering || len(targets) > 0
+		return
+	}
+	if len(targets) == 0 {
+		return
+	}
+
+	repair := &Repair{Node: targets[0].Node.Name, Addresses: v.Addresses(), Previous: map[int]string{}}
+	for _, disk := range needs.move[:moves] {
+		repair.Previous[disk.Index] = repair.Addresses[disk.Index]
+	}
+	for _, disk := range targets {
+		repair.Addresses[disk.Index] = disk.Pod.Address
+		repair.Indexes = append(repair.Indexes, disk.Index)
+	}
+	slices.Sort(repair.Indexes)
+	plan.Repair = repair
+}
+
+// stale reports whether a Job can no longer do what it was started for. Taking long is never a reason.
+func (v *Volume) stale(job *Job) bool {
+	if job.NodeDown || job.Outdated || !job.Running && v.Now.Sub(job.Created) > startPatience || len(job.Addresses) != len(v.Shards) {
+		return true
+	}
+	known := 0
+	for i, shard := range v.Shards {
+		found := slices.ContainsFunc(shard.Disks, func(disk *Disk) bool {
+			return disk.Pod.Address != "" && disk.Pod.Address == job.Addresses[i]
+		})
+		if found {
+			known++
+		} else if slices.Contains(job.Indexes, i) {
+			return true
+		}
+	}
+	return known < v.K
+}
+
+func (v *Volume) planScrub(plan *Plan) {
+	repairs := v.Repair != nil || plan.Repair != nil || plan.RepairSoon
+	if v.Scrub != nil {
+		plan.StopScrub = v.Repair != nil || v.stale(v.Scrub)
+		return
+	}
+	plan.Scrub = !repairs && !v.Lingering && v.Margin() >= 0 && v.scrubDue()
+}
+
+func (v *Volume) scrubDue() bool {
+	last := v.LastScrub
+	if last == nil || last.CompletionTime == nil {
+		return v.ScrubRequest != "" || v.ScrubInterval > 0 && v.Now.Sub(v.Created) >= v.ScrubInterval
+	}
+	idle := v.Now.Sub(last.CompletionTime.Time)
+	return v.ScrubRequest != "" && v.ScrubRequest != last.Request ||
+		v.ScrubInterval > 0 && idle >= v.ScrubInterval ||
+		last.Failures > 0 && idle >= backoff(last.JobRun, firstScrubRetry, lastScrubRetry)
+}
+
+func backoff(run v1alpha1.JobRun, first, last time.Duration) time.Duration {
+	if run.Failures <= 0 {
+		return 0
+	}
+	return min(first<<min(run.Failures-1, 16), last)
+}

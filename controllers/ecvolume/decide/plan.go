@@ -1,0 +1,56 @@
+package decide
+
+// Plan is what to do next. Every step can be repeated, and any can be lost to a crash.
+type Plan struct {
+	NewDisks []NewDisk
+	// Admit are the disks to mark as part of the volume.
+	Admit  []*Disk
+	Remove []Removal
+	// StartPods are the disks that need a pod. StopPods are those whose pod is to make way for a new one.
+	StartPods, StopPods []*Disk
+	// Roll is the healthy disk whose pod is restarted to bring it up to date.
+	Roll *Disk
+
+	// Grow are the disks whose PVCs are to ask for Volume.DiskBytes.
+	Grow []*Disk
+	// Room is the capacity that the disks have room for.
+	Room       int64
+	CannotGrow Obstacle
+
+	// Repair is to be started when the queue allows. RepairSoon holds a place in the queue without starting one.
+	Repair     *Repair
+	RepairSoon bool
+	Scrub      bool
+
+	StopRepair, StopScrub bool
+}
+
+// NewDisk is a PVC to make. Reason is empty for a shard's first.
+type NewDisk struct {
+	Index, Incarnation int
+	Reason             string
+}
+
+// Removal is a disk to delete for good.
+type Removal struct {
+	Disk   *Disk
+	Reason string
+}
+
+// Decide returns what to do about a volume.
+func Decide(v *Volume) Plan {
+	plan := Plan{Room: v.Room}
+	if v.Surveyed {
+		for i := range v.Shards {
+			v.planDisks(i, &plan)
+		}
+	}
+	v.planPods(&plan)
+	if v.Surveyed && v.Formatted && len(plan.Admit) == 0 {
+		v.planGrowth(&plan)
+		v.planRepair(&plan)
+		v.planScrub(&plan)
+		v.planRoll(&plan)
+	}
+	return plan
+}

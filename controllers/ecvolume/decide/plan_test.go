@@ -1,0 +1,189 @@
+package decide
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	. "github.com/onsi/gomega"
+
+	"github.com/ecvolume/ecvolume/internal/shardset"
+)
+
+type scenario struct {
+	name   string
+	volume *Volume
+	want   string
+}
+
+func check(t *testing.T, scenarios []scenario) {
+	for _, s := range scenarios {
+		t.Run(s.name, func(t *testing.T) {
+			if got := describe(s.volume, Decide(s.volume)); got != s.want {
+				t.Errorf("planned %q, want %q", got, s.want)
+			}
+		})
+	}
+}
+
+func TestReplacing(t *testing.T) {
+	const replace = "new 0.2, repair soon"
+	check(t, []scenario{
+		{"all is well", healthy(), ""},
+		{"a new volume's disk", healthy(unformatted, func(v *Volume) { v.Shards[2] = Shard{} }), "new 2.1"},
+		{"a node dies before the format", healthy(unformatted, set(0, dead)), "new 0.2"},
+		{"half a format earns no mark", healthy(unformatted, first(2, is(shardset.Current))), ""},
+		{"PVC deleted", healthy(set(0, claim(ClaimDeleted))), replace},
+		{"PV deleted", healthy(set(0, claim(VolumeDeleted))), replace},
+		{"PVC lost", healthy(set(0, claim(ClaimLost), pod(PodAbsent))), replace},
+		{"PVC and pod gone", healthy(vanish(0)), replace},
+		{"blank", healthy(set(0, is(shardset.Blank))), replace},
+		{"damaged", healthy(set(0, is(shardset.Damaged))), replace},
+		{"failed to sync", healthy(set(0, func(d *Disk) { d.Health.Failed = true })), replace},
+		{"asked to move", healthy(set(0, moving)), replace},
+		{"node deleted", healthy(set(0, pod(PodAbsent), nodeGone)), replace},
+		{"node down past the grace period", healthy(set(0, downFor(5*time.Minute))), replace},
+		{"node down within it", healthy(set(0, downFor(299*time.Second))), ""},
+		{"the last node to boot after an outage", healthy(set(0, dead), func(v *Volume) { v.ReadableSince = ago(time.Minute) }), ""},
+		{"drained node", healthy(set(0, pod(PodUnschedulable), cordoned)), ""},
+		{"pod starting", healthy(set(0, pod(PodStarting))), ""},
+		{"pod never starts", healthy(set(0, pod(PodStarting), func(d *Disk) { d.Pod.Since = ago(time.Hour) })), replace},
+		{"another volume's disk", healthy(set(0, is(shardset.Foreign))), ""},
+		{"no class", healthy(set(0, dead), noClass), ""},
+		{"not surveyed", healthy(unsurveyed, set(0, claim(ClaimDeleted))), ""},
+		{"no second replacement", healthy(set(0, dead), add(0, pod(PodUnschedulable))), ""},
+		{"the replacement's node dies", healthy(set(0, dead), add(0, dead)), "new 0.3, repair soon"},
+		{"a bad new disk is not retried at once", healthy(set(0, dead), add(0, is(shardset.Damaged), young)), "repair soon"},
+		{"n-k lost", healthy(first(2, dead)), "new 0.2, new 1.2, repair soon"},
+		{"more than n-k lost", healthy(first(3, dead)), ""},
+		{"n-k lost and one behind", healthy(first(2, dead), set(2, behind)), ""},
+		{"more than n-k PVCs deleted under running pods", healthy(first(3, claim(ClaimDeleted))), "new 0.2, new 1.2, new 2.2, repair soon"},
+		{"a repaired disk gets its mark", healthy(set(0, dead), add(0, behind), repairOf(0)), "admit 0.2"},
+	})
+}
+
+func TestRemoving(t *testing.T) {
+	current := is(shardset.Current)
+	check(t, []scenario{
+		{"the new disk is complete", healthy(set(0, dead), add(0, admitted, current)), "remove 0.1"},
+		{"its Job has not ended", healthy(set(0, dead), add(0, admitted, current), repairOf(0)), ""},
+		{"it is behind", healthy(set(0, dead), add(0, admitted, behind)), "repair 0.2 on node0.2"},
+		{"it does not answer", healthy(set(0, dead), add(0, admitted, silent)), ""},
+		{"too few are healthy", healthy(add(5, admitted, current), first(3, dead)), ""},
+		{"the old node is back", healthy(set(0, pod(PodAbsent)), add(0, admitted, current)), "remove 0.1"},
+		{"the old node is back in time", healthy(add(0, pod(PodAbsent))), "remove 0.2"},
+		{"but the Job has begun", healthy(add(0), repairOf(0)), ""},
+		{"but the new disk has another volume's data", healthy(add(0, is(shardset.Foreign))), ""},
+		{"a replacement was itself replaced", healthy(set(0, dead), add(0, dead), add(0)), "remove 0.2, repair 0.3 on node0.3"},
+	})
+}
+
+func TestRepairing(t *testing.T) {
+	lost := func(v *Volume) { set(0, dead)(v); add(0)(v) }
+	check(t, []scenario{
+		{"rebuild", healthy(lost), "repair 0.2 on node0.2"},
+		{"resume", healthy(lost, set(0, is(shardset.Joining))), "repair 0.2 on node0.2"},
+		{"catch up", healthy(set(3, behind)), "repair 3.1 on node3.1"},
+		{"not onto a full disk", healthy(set(3, behind, full)), ""},
+		{"only a decision was missed", healthy(first(2, silent), set(3, is(shardset.Behind))), "repair 3.1 on node3.1"},
+		{"two in one pass", healthy(first(2, dead), add(0), add(1)), "repair 0.2 and 1.2 on node0.2"},
+		{"wait for the second to start", healthy(first(2, dead), add(0), add(1, young, pod(PodStarting))), "repair soon"},
+		{"but not if it has no node", healthy(first(2, dead), add(0), add(1, young, pod(PodUnschedulable))), "repair 0.2 on node0.2"},
+		{"no admission while data may be missing", healthy(first(3, dead), add(0)), ""},
+		{"move", healthy(set(0, moving), add(0)), "repair 0.2 from 0.1 on node0.2"},
+		{"moves leave k helpers", healthy(first(3, claim(ClaimDeleted)), add(0), add(1), add(2)), "repair 0.2 from 0.1 and 1.2 from 1.1 on node0.2"},
+		{"a slow repair is left alone", healthy(lost, repairOf(0)), ""},
+		{"so is one that lost a helper", healthy(lost, repairOf(0), set(1, pod(PodStarting))), ""},
+		{"its shard has a new address", healthy(lost, repairOf(0), set(0, func(d *Disk) { d.Pod.Address = "other" })), "stop repair"},
+		{"its node died", healthy(lost, repairOf(0), func(v *Volume) { v.Repair.NodeDown = true }), "stop repair"},
+		{"it never started", healthy(lost, repairOf(0), func(v *Volume) { v.Repair.Running = false }), "stop repair"},
+		{"another shard needs rebuilding", healthy(lost, repairOf(0), set(1, dead), add(1)), "stop repair"},
+		{"the stopped pod still runs", healthy(lost, func(v *Volume) { v.Lingering = true }), "repair soon"},
+		{"failures back off", healthy(lost, repaired(10*time.Second, 4)), ""},
+		{"but not for ever", healthy(lost, repaired(5*time.Minute, 1000)), "repair 0.2 on node0.2"},
+	})
+}
+
+func TestPods(t *testing.T) {
+	check(t, []scenario{
+		{"a missing pod needs no survey", healthy(unsurveyed, set(0, pod(PodAbsent))), "start 0.1"},
+		{"an evicted pod", healthy(set(0, pod(PodEnded))), "stop 0.1"},
+		{"one that holds a deleted PVC", healthy(first(3, pod(PodEnded), claim(ClaimDeleted))), ""},
+		{"stale scheduling rules", healthy(set(0, pod(PodUnschedulable), func(d *Disk) { d.Pod.Misplaced = true })), "stop 0.1"},
+		{"roll one at a time", healthy(first(6, outdated)), "roll 0.1"},
+		{"not before the last has caught up", healthy(first(5, outdated), set(5, behind)), "repair 5.1 on node5.1"},
+		{"not while one is down", healthy(first(5, outdated), set(5, pod(PodStarting))), ""},
+		{"not off a cordoned node", healthy(first(2, outdated), set(0, cordoned)), "roll 1.1"},
+		{"a bad image is replaced at once", healthy(set(0, pod(PodStarting), outdated)), "stop 0.1"},
+	})
+}
+
+func TestScrubbing(t *testing.T) {
+	const week = 168 * time.Hour
+	request := func(value string) change { return func(v *Volume) { v.ScrubRequest = value } }
+	check(t, []scenario{
+		{"a week after creation", healthy(func(v *Volume) { v.Created = ago(week) }), "scrub"},
+		{"a week after the last", healthy(scrubbed(week, 0)), "scrub"},
+		{"not sooner", healthy(scrubbed(week-time.Second, 0)), ""},
+		{"turned off", healthy(scrubbed(week, 0), func(v *Volume) { v.ScrubInterval = 0 }), ""},
+		{"on request", healthy(scrubbed(0, 0), request("new")), "scrub"},
+		{"once", healthy(scrubbed(0, 0), request("old")), ""},
+		{"again after a failure", healthy(scrubbed(time.Minute, 1)), "scrub"},
+		{"repair comes first", healthy(request("new"), set(0, behind)), "repair 0.1 on node0.1"},
+		{"and stops a scrub", healthy(set(0, behind), repairOf(0), func(v *Volume) { v.Scrub = &Job{Running: true, Addresses: v.Addresses()} }), "stop scrub"},
+	})
+}
+
+func TestGrowing(t *testing.T) {
+	fixed := func(d *Disk) { d.Expandable = false }
+	check(t, []scenario{
+		{"the PVCs first", healthy(larger, first(4, size(200))), "grow 4.1, grow 5.1"},
+		{"wait for the last", healthy(larger, first(5, size(200)), set(5, func(d *Disk) { d.RequestedBytes = 200 })), ""},
+		{"then the volume", healthy(larger, first(6, size(200))), "room 800"},
+		{"one that cannot stops all", healthy(larger, set(5, fixed)), "cannot grow"},
+		{"disks that are large enough already", healthy(larger, first(6, size(900), fixed)), "room 800"},
+		{"a replacement counts", healthy(larger, first(6, size(200)), set(0, dead), add(0, silent)), "grow 0.2"},
+	})
+}
+
+func TestPlace(t *testing.T) {
+	g := NewWithT(t)
+	unbound := func(d *Disk) { d.Claim, d.Node = ClaimUnbound, Node{} }
+
+	v := healthy(set(1, pod(PodAbsent)), set(0, dead), add(0, unbound))
+	g.Expect(v.Place(v.Shards[1].Serving(), 1)).To(Equal(Placement{Pinned: true}))
+	g.Expect(v.Place(v.Shards[0].Candidate(), 1)).To(Equal(Placement{FullDomains: []string{"node1.1", "node2.1", "node3.1", "node4.1", "node5.1"}}))
+
+	v = healthy(first(6, in("c")), first(4, in("b")), first(2, in("a")), set(1, moving), add(1, in("a")), set(0, moving), add(0, unbound))
+	g.Expect(v.Place(v.Shards[0].Candidate(), 2)).To(Equal(Placement{FullDomains: []string{"b", "c"}, AvoidNodes: []string{"node0.1"}}))
+}
+
+// Whatever else is going on, a disk that was part of the volume goes only for a complete successor, with k shards healthy.
+func TestNothingThatMayBeTheLastCopyIsRemoved(t *testing.T) {
+	traits := []trait{
+		admitted, admitted, is(shardset.Current), is(shardset.Current), silent, behind, dead, nodeGone, moving, outdated, is(shardset.Blank),
+		is(shardset.Retired), claim(ClaimDeleted), claim(ClaimLost), pod(PodEnded), pod(PodStarting),
+	}
+	random := rand.New(rand.NewPCG(1, 2))
+	removals := 0
+	for range 20000 {
+		v := healthy()
+		for range random.IntN(12) {
+			[]func(int, ...trait) change{add, set, set}[random.IntN(3)](random.IntN(6), traits[random.IntN(len(traits))], traits[random.IntN(4)])(v)
+			set(random.IntN(6), traits[random.IntN(len(traits))])(v)
+		}
+		plan := Decide(v)
+		for _, removal := range plan.Remove {
+			removals++
+			heir := v.Shards[removal.Disk.Index].Serving()
+			if v.Margin() < 0 || removal.Disk.Admitted && (!heir.Current() || heir.Incarnation <= removal.Disk.Incarnation) {
+				t.Fatalf("removes %s: %s", removal.Disk.Name, describe(v, plan))
+			}
+		}
+		if slices.ContainsFunc(append(plan.StopPods, plan.Roll), func(d *Disk) bool { return d != nil && d.Claim >= ClaimLost }) {
+			t.Fatalf("stops the pod that holds a deleted PVC: %s", describe(v, plan))
+		}
+	}
+	NewWithT(t).Expect(removals).To(BeNumerically(">", 1000))
+}

@@ -1,0 +1,203 @@
+// Package decide turns what was observed of a volume into what to do about it and what to report. It does no I/O.
+package decide
+
+import (
+	"time"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/shardset"
+)
+
+// Volume is all that was observed of one ECVolume.
+type Volume struct {
+	Now time.Time
+	// K shards suffice to read and W to write.
+	K, W      int
+	Shards    []Shard
+	Formatted bool
+	Deleting  bool
+	// Surveyed is true when the disks' Health was taken from the pods and Jobs as they are now.
+	// Nothing that holds data is touched without it.
+	Surveyed bool
+
+	GracePeriod time.Duration
+	// ReadableSince is when the volume last came back from having fewer than k healthy shards.
+	ReadableSince time.Time
+	// NoNewDisks says why no PVC can be made, if none can.
+	NoNewDisks Obstacle
+
+	// Capacity is what the spec asks for, and DiskBytes the size of PVC that it takes.
+	Capacity, DiskBytes int64
+	// Room is the capacity that the disks are already known to have room for.
+	Room int64
+
+	// Repair and Scrub are the Jobs that have not ended. Lingering is true while a stopped Job's pod still runs.
+	Repair, Scrub *Job
+	Lingering     bool
+	LastRepair    *v1alpha1.RepairStatus
+	LastScrub     *v1alpha1.ScrubStatus
+	Created       time.Time
+	ScrubInterval time.Duration
+	ScrubRequest  string
+}
+
+// Obstacle is a condition's reason and message. The zero value is no obstacle.
+type Obstacle struct{ Reason, Message string }
+
+// Shard is one of the n places in the code.
+type Shard struct {
+	// Disks are the incarnations that still exist, oldest first.
+	Disks []*Disk
+	// LastIncarnation is the highest that was ever seen, so that no name is used twice.
+	LastIncarnation int
+}
+
+// Disk is one incarnation of a shard: a PVC, its pod, and what the pod's server said.
+type Disk struct {
+	Index, Incarnation int
+	Name               string
+	Created            time.Time
+	// Admitted is the mark on a PVC that became part of the volume. No writer is told of a disk before it has the mark.
+	Admitted      bool
+	MoveRequested bool
+
+	Claim ClaimState
+	// RequestedBytes is the size in the PVC's spec, and Bytes that in its status.
+	RequestedBytes, Bytes int64
+	Expandable            bool
+
+	Node   Node
+	Pod    Pod
+	Health shardset.ShardHealth
+}
+
+// ClaimState is the state of a disk's PVC and PV.
+type ClaimState int
+
+// The states of a claim. In the last three a pod that already runs may still be serving the data.
+const (
+	ClaimUnbound ClaimState = iota
+	ClaimBound
+	VolumeDeleted
+	ClaimLost
+	ClaimDeleted
+)
+
+// Node is where a disk is.
+type Node struct {
+	// Name is empty when the disk is not tied to one node.
+	Name string
+	// Domain is the failure domain, if the disk is tied to one.
+	Domain    string
+	Gone      bool
+	DownSince time.Time
+	Cordoned  bool
+}
+
+func (n Node) up() bool { return !n.Gone && n.DownSince.IsZero() }
+
+// PodState is the state of a disk's pod.
+type PodState int
+
+// The states of a pod.
+const (
+	PodAbsent PodState = iota
+	PodUnscheduled
+	PodUnschedulable
+	PodStarting // on a node, but its container is not ready
+	PodRunning
+	PodEnded // failed or succeeded: it will not run again
+	PodTerminating
+)
+
+// Pod is a disk's pod.
+type Pod struct {
+	State PodState
+	// Since is when a starting pod's container stopped being ready.
+	Since   time.Time
+	Address string
+	// Outdated is true if its image or options have changed, and Misplaced if its scheduling rules have.
+	Outdated, Misplaced bool
+}
+
+// Job is a repair or scrub that has not ended.
+type Job struct {
+	Created time.Time
+	// Addresses and Indexes are its arguments.
+	Addresses []string
+	Indexes   []int
+	Running   bool
+	NodeDown  bool
+	// Outdated is true if its bandwidth limit is no longer the spec's.
+	Outdated bool
+}
+
+// Serving returns the disk that counts as the shard: the newest that was admitted. It may be nil.
+func (s Shard) Serving() *Disk {
+	var serving *Disk
+	for _, disk := range s.Disks {
+		if disk.Admitted {
+			serving = disk
+		}
+	}
+	return serving
+}
+
+// Candidate returns the disk that is meant to be admitted next. It may be nil.
+func (s Shard) Candidate() *Disk {
+	if len(s.Disks) == 0 || s.Disks[len(s.Disks)-1].Admitted {
+		return nil
+	}
+	return s.Disks[len(s.Disks)-1]
+}
+
+// Primary returns the serving disk, or else the candidate. It may be nil.
+func (s Shard) Primary() *Disk {
+	if serving := s.Serving(); serving != nil {
+		return serving
+	}
+	return s.Candidate()
+}
+
+// Addresses returns the address of each shard's primary disk.
+func (v *Volume) Addresses() []string {
+	addresses := make([]string, len(v.Shards))
+	for i, shard := range v.Shards {
+		if disk := shard.Primary(); disk != nil {
+			addresses[i] = disk.Pod.Address
+		}
+	}
+	return addresses
+}
+
+// Current reports whether the disk answers and holds all its data.
+func (d *Disk) Current() bool { return d != nil && d.Health.State == shardset.Current }
+
+// usable reports whether the disk answers as a member of the volume.
+func (d *Disk) usable() bool { return d.Current() || d != nil && d.Health.State == shardset.Behind }
+
+func (d *Disk) writable() bool { return d.usable() && !d.Health.Full && !d.Health.Failed }
+
+func (v *Volume) count(is func(*Disk) bool) int {
+	count := 0
+	for _, shard := range v.Shards {
+		if is(shard.Serving()) {
+			count++
+		}
+	}
+	return count
+}
+
+// Margin is how many more shards can be lost without losing data. While it is negative, what is missing may be
+// the last copy of something.
+func (v *Volume) Margin() int { return v.count((*Disk).Current) - v.K }
+
+// Settled reports whether every shard is one healthy disk that is staying where it is.
+func (v *Volume) Settled() bool {
+	for _, shard := range v.Shards {
+		if len(shard.Disks) != 1 || !shard.Serving().Current() || v.reasonToReplace(shard.Serving()) != "" {
+			return false
+		}
+	}
+	return v.Repair == nil
+}

@@ -1,0 +1,161 @@
+package ecvolume
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"strings"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// summary is what `ecvolume repair` and `ecvolume scrub` leave as their termination message.
+type summary struct {
+	Error            string `json:"error"`
+	RebuiltBytes     int64  `json:"rebuiltBytes"`
+	ReadBytes        int64  `json:"readBytes"`
+	ReedSolomonBytes int64  `json:"reedSolomonBytes"`
+	CheckedBytes     int64  `json:"checkedBytes"`
+	DamagedBlocks    int64  `json:"damagedBlocks"`
+	MendedBlocks     int64  `json:"mendedBlocks"`
+}
+
+// observeJobs finds the Jobs that are running, and records in the status those that have ended.
+func (p *pass) observeJobs(ctx context.Context) error {
+	v := &p.observed
+	var err error
+	if v.Repair, err = p.observeJob(ctx, repairJobs, p.recordRepair); err != nil {
+		return err
+	}
+	if v.Scrub, err = p.observeJob(ctx, scrubJobs, p.recordScrub); err != nil {
+		return err
+	}
+	p.status.Repair = nil
+	if job := p.job(repairJobs); v.Repair != nil {
+		p.status.Repair = &v1alpha1.RepairStatus{JobRun: startOf(job), Shards: indexesOf[int32](job)}
+	}
+	v.LastRepair, v.LastScrub = p.status.LastRepair, p.status.LastScrub
+
+	for i := range p.pods.Items {
+		pod := &p.pods.Items[i]
+		if pod.Labels[names.ComponentLabel] != names.RepairComponent || pod.Status.Phase != corev1.PodRunning {
+			continue
+		}
+		down, err := p.nodeDown(ctx, pod.Spec.NodeName)
+		if err != nil {
+			return err
+		}
+		v.Lingering = v.Lingering || !down && v.Repair == nil
+	}
+	return nil
+}
+
+func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, summary)) (*decide.Job, error) {
+	job := p.job(kind)
+	if job == nil || p.recorded(job) {
+		return nil, nil
+	}
+	var pod corev1.Pod
+	for i := range p.pods.Items {
+		if metav1.IsControlledBy(&p.pods.Items[i], job) {
+			pod = p.pods.Items[i]
+		}
+	}
+	// The pod's last words may reach the cache after the Job's end does.
+	if end := jobEnd(job); end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || ended(&pod)) {
+		record(job, summaryOf(end, &pod))
+		return nil, nil
+	}
+	down, err := p.nodeDown(ctx, cmp.Or(pod.Spec.NodeName, job.Spec.Template.Spec.NodeName))
+	return &decide.Job{
+		Created:   job.CreationTimestamp.Time,
+		Addresses: strings.Split(flagOf(job, shardsFlag), ","),
+		Indexes:   indexesOf[int](job),
+		Running:   pod.Status.Phase == corev1.PodRunning || ended(&pod),
+		NodeDown:  down,
+		Outdated:  flagOf(job, bandwidthFlag) != p.bandwidth(kind),
+	}, err
+}
+
+func (p *pass) nodeDown(ctx context.Context, name string) (bool, error) {
+	if name == "" {
+		return false, nil
+	}
+	node, err := fetch[corev1.Node](ctx, p.reconciler, name)
+	return node == nil || !downSince(node).IsZero(), err
+}
+
+// recorded reports whether the stored status already says how a Job ended.
+func (p *pass) recorded(job *batchv1.Job) bool {
+	stored, uid := &p.volume.Status, string(job.UID)
+	return stored.LastRepair != nil && stored.LastRepair.JobUID == uid || stored.LastScrub != nil && stored.LastScrub.JobUID == uid
+}
+
+func summaryOf(end *batchv1.JobCondition, pod *corev1.Pod) summary {
+	var s summary
+	cause := "its pod was deleted, or could not start"
+	for _, container := range pod.Status.ContainerStatuses {
+		if exit := container.State.Terminated; exit != nil && json.Unmarshal([]byte(exit.Message), &s) != nil {
+			lines := strings.Split(strings.TrimSpace(exit.Message), "\n")
+			cause = strings.TrimSpace(fmt.Sprintf("its pod ended with exit code %d (%s) %s", exit.ExitCode, exit.Reason, lines[len(lines)-1]))
+		}
+	}
+	if end.Type == batchv1.JobFailed {
+		s.Error = clip(cmp.Or(s.Error, pod.Status.Message, cause))
+	}
+	return s
+}
+
+func startOf(job *batchv1.Job) v1alpha1.JobRun {
+	return v1alpha1.JobRun{Job: job.Name, JobUID: string(job.UID), StartTime: job.CreationTimestamp}
+}
+
+func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
+	run := startOf(job)
+	run.CompletionTime, run.Error = new(cmp.Or(jobEnd(job).LastTransitionTime, job.CreationTimestamp)), s.Error
+	if s.Error != "" {
+		run.Failures = earlierFailures + 1
+	}
+	return run
+}
+
+func (p *pass) recordRepair(job *batchv1.Job, s summary) {
+	last := cmp.Or(p.status.LastRepair, &v1alpha1.RepairStatus{})
+	run := &v1alpha1.RepairStatus{
+		JobRun: endOf(job, s, last.Failures), Shards: indexesOf[int32](job),
+		RebuiltBytes: s.RebuiltBytes, ReadBytes: s.ReadBytes, ReedSolomonBytes: s.ReedSolomonBytes,
+	}
+	p.status.LastRepair = run
+	p.announcements = append(p.announcements, func() { countRepair(run) })
+	if s.Error != "" {
+		p.announce(job, corev1.EventTypeWarning, "RepairFailed", fmt.Sprintf("The repair of %s failed: %s", decide.NameShards(run.Shards), s.Error))
+		return
+	}
+	p.announce(job, corev1.EventTypeNormal, "RepairCompleted", fmt.Sprintf("Repaired %s: rebuilt %d bytes by reading %d, where Reed-Solomon reads %d",
+		decide.NameShards(run.Shards), s.RebuiltBytes, s.ReadBytes, s.ReedSolomonBytes))
+}
+
+func (p *pass) recordScrub(job *batchv1.Job, s summary) {
+	last := cmp.Or(p.status.LastScrub, &v1alpha1.ScrubStatus{})
+	run := &v1alpha1.ScrubStatus{
+		JobRun: endOf(job, s, last.Failures), Request: job.Annotations[v1alpha1.ScrubAnnotation],
+		CheckedBytes: s.CheckedBytes, DamagedBlocks: s.DamagedBlocks, MendedBlocks: s.MendedBlocks,
+	}
+	p.status.LastScrub = run
+	p.announcements = append(p.announcements, func() { countScrub(run) })
+	if s.MendedBlocks > 0 {
+		p.announce(job, corev1.EventTypeWarning, "DamageMended", fmt.Sprintf("The scrub found %d damaged blocks and mended %d", s.DamagedBlocks, s.MendedBlocks))
+	}
+	if s.Error != "" {
+		p.announce(job, corev1.EventTypeWarning, "ScrubFailed", "The scrub failed: "+s.Error)
+		return
+	}
+	p.announce(job, corev1.EventTypeNormal, "ScrubCompleted", fmt.Sprintf("Verified %d bytes", s.CheckedBytes))
+}

@@ -1,0 +1,174 @@
+package ecvolume
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"time"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/util/workqueue"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/cache"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+const (
+	workers = 8
+	// volumeField indexes objects by the namespace and name of their ECVolume.
+	volumeField = "ecvolume"
+)
+
+// Options are the operator's settings.
+type Options struct {
+	// Namespace is the operator's own. It holds each volume's CA.
+	Namespace string
+	// Image is run by the shard, repair and scrub pods.
+	Image string
+	// MaxRepairs and MaxScrubs limit the Jobs that run at once, over all volumes.
+	MaxRepairs, MaxScrubs int
+}
+
+// CacheOptions keep a manager's cache to the operator's own pods, Secrets, Jobs and budgets.
+func CacheOptions() cache.Options {
+	ours := cache.ByObject{Label: labels.SelectorFromSet(labels.Set{names.ManagedByLabel: names.ManagedBy})}
+	strip := cache.TransformStripManagedFields()
+	return cache.Options{
+		DefaultTransform: strip,
+		ByObject: map[client.Object]cache.ByObject{
+			&corev1.Pod{}: ours, &corev1.Secret{}: ours, &batchv1.Job{}: ours, &policyv1.PodDisruptionBudget{}: ours,
+			&corev1.Node{}: {Transform: func(object any) (any, error) {
+				if node, ok := object.(*corev1.Node); ok {
+					node.Status.Images = nil
+				}
+				return strip(object)
+			}},
+		},
+	}
+}
+
+// Setup adds the ECVolume controller to a manager.
+func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
+	r := &reconciler{
+		Options:  options,
+		client:   mgr.GetClient(),
+		live:     mgr.GetAPIReader(),
+		events:   mgr.GetEventRecorder("ecvolume-operator"),
+		surveyor: newSurveyor(),
+		repairs:  newQueue(options.MaxRepairs),
+		scrubs:   newQueue(options.MaxScrubs),
+	}
+	controls := ctrl.NewControllerManagedBy(mgr).For(&v1alpha1.ECVolume{}).WithOptions(controller.Options{
+		MaxConcurrentReconciles: workers,
+		RateLimiter:             workqueue.NewTypedItemExponentialFailureRateLimiter[reconcile.Request](50*time.Millisecond, time.Minute),
+	})
+	for _, kind := range []client.Object{
+		&corev1.Pod{}, &corev1.PersistentVolumeClaim{}, &corev1.Secret{}, &batchv1.Job{}, &policyv1.PodDisruptionBudget{},
+	} {
+		err := mgr.GetFieldIndexer().IndexField(ctx, kind, volumeField, func(object client.Object) []string {
+			if key, ok := volumeOf(object); ok {
+				return []string{key.String()}
+			}
+			return nil
+		})
+		if err != nil {
+			return fmt.Errorf("indexing %T: %w", kind, err)
+		}
+		controls = controls.Watches(kind, handler.EnqueueRequestsFromMapFunc(requestVolumeOf))
+	}
+	return controls.
+		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfPV)).
+		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumesOnNode), builder.WithPredicates(predicate.Funcs{UpdateFunc: nodeChanged})).
+		Watches(&storagev1.StorageClass{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, _ client.Object) []reconcile.Request {
+			return r.requestVolumes(ctx, func(*v1alpha1.ECVolume) bool { return true })
+		})).
+		WatchesRawSource(r.surveyor).
+		Complete(r)
+}
+
+// volumeOf goes by labels, since PVCs and the Secrets in the operator's namespace can have no owner.
+func volumeOf(object client.Object) (types.NamespacedName, bool) {
+	set := object.GetLabels()
+	key := types.NamespacedName{Namespace: object.GetNamespace(), Name: set[names.VolumeLabel]}
+	switch set[names.ComponentLabel] {
+	case names.CredentialsComponent:
+		if namespace := set[names.NamespaceLabel]; namespace != "" && isSecret(object) {
+			key.Namespace = namespace
+		}
+	case names.ShardComponent, names.RepairComponent, names.ScrubComponent:
+	default:
+		return key, false
+	}
+	return key, key.Name != "" && set[names.ManagedByLabel] == names.ManagedBy
+}
+
+func isSecret(object client.Object) bool {
+	_, ok := object.(*corev1.Secret)
+	return ok
+}
+
+func requestVolumeOf(_ context.Context, object client.Object) []reconcile.Request {
+	if key, ok := volumeOf(object); ok {
+		return []reconcile.Request{{NamespacedName: key}}
+	}
+	return nil
+}
+
+func (r *reconciler) requestVolumeOfPV(ctx context.Context, object client.Object) []reconcile.Request {
+	pv, ok := object.(*corev1.PersistentVolume)
+	if !ok || pv.Spec.ClaimRef == nil {
+		return nil
+	}
+	var claim corev1.PersistentVolumeClaim
+	if r.client.Get(ctx, types.NamespacedName{Namespace: pv.Spec.ClaimRef.Namespace, Name: pv.Spec.ClaimRef.Name}, &claim) != nil {
+		return nil
+	}
+	return requestVolumeOf(ctx, &claim)
+}
+
+// requestVolumesOnNode is only a short cut: every volume is also looked at after each of its surveys.
+func (r *reconciler) requestVolumesOnNode(ctx context.Context, node client.Object) []reconcile.Request {
+	return r.requestVolumes(ctx, func(volume *v1alpha1.ECVolume) bool {
+		for _, shard := range volume.Status.Shards {
+			if shard.Node == node.GetName() {
+				return true
+			}
+		}
+		return false
+	})
+}
+
+func (r *reconciler) requestVolumes(ctx context.Context, wanted func(*v1alpha1.ECVolume) bool) []reconcile.Request {
+	var volumes v1alpha1.ECVolumeList
+	if err := r.client.List(ctx, &volumes, client.UnsafeDisableDeepCopy); err != nil {
+		ctrl.LoggerFrom(ctx).Error(err, "Cannot list ECVolumes")
+	}
+	var requests []reconcile.Request
+	for i := range volumes.Items {
+		if volume := &volumes.Items[i]; wanted(volume) {
+			requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(volume)})
+		}
+	}
+	return requests
+}
+
+func nodeChanged(update event.UpdateEvent) bool {
+	before, wasNode := update.ObjectOld.(*corev1.Node)
+	after, isNode := update.ObjectNew.(*corev1.Node)
+	return wasNode && isNode && (!downSince(before).Equal(downSince(after)) ||
+		before.Spec.Unschedulable != after.Spec.Unschedulable || !maps.Equal(before.Labels, after.Labels))
+}

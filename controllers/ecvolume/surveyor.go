@@ -1,0 +1,179 @@
+package ecvolume
+
+import (
+	"context"
+	"errors"
+	"reflect"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/util/workqueue"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/ecvolume/ecvolume/internal/pki"
+	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+const (
+	settledPeriod   = 10 * time.Second
+	unsettledPeriod = time.Second
+	// repeatRate bounds the surveys per second that no change asked for. With many volumes it stretches the periods.
+	repeatRate = 25
+	// concurrentSurveys bounds the memory that connections take. None is kept between surveys.
+	concurrentSurveys = 64
+	surveyTimeout     = 30 * time.Second
+)
+
+// question is what to ask a volume's shards. An answer is only ever given to the very question that it was for.
+type question struct {
+	Volume shardserver.VolumeID
+	Keys   pki.KeyPair
+	// Addresses are the primary disks'. WithCandidates, if set, has the replacements in their places.
+	Addresses, WithCandidates []string
+	// Format, if set, is done first.
+	Format *shardset.FormatOptions
+	// Stamp changes with every event that makes earlier answers stale, such as a restart or the end of a Job.
+	Stamp string
+}
+
+type answer struct {
+	health, withCandidates shardset.Health
+	// formatted is true once Format has finished, now or earlier.
+	formatted bool
+	err       error
+}
+
+// surveyor asks each volume's shards in a goroutine of that volume's own, and wakes the controller with every answer.
+type surveyor struct {
+	// Questions that are new and those that are repeated wait apart, so silent shards cannot crowd out the new.
+	firstTurns, repeatTurns *semaphore.Weighted
+	repeats                 *rate.Limiter
+
+	mu      sync.Mutex
+	spawn   func(types.NamespacedName, *survey)
+	surveys map[types.NamespacedName]*survey
+}
+
+type survey struct {
+	question question
+	cancel   context.CancelFunc
+	answer   atomic.Pointer[answer]
+	settled  atomic.Bool
+}
+
+func newSurveyor() *surveyor {
+	return &surveyor{
+		firstTurns:  semaphore.NewWeighted(concurrentSurveys),
+		repeatTurns: semaphore.NewWeighted(concurrentSurveys),
+		repeats:     rate.NewLimiter(repeatRate, repeatRate),
+		surveys:     map[types.NamespacedName]*survey{},
+	}
+}
+
+// Start makes the surveyor a source of the controller, which calls it before any reconcile.
+func (s *surveyor) Start(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.spawn = func(volume types.NamespacedName, survey *survey) {
+		var surveyCtx context.Context
+		surveyCtx, survey.cancel = context.WithCancel(ctx)
+		go s.run(surveyCtx, survey, func() { queue.Add(reconcile.Request{NamespacedName: volume}) })
+	}
+	return nil
+}
+
+func (*surveyor) String() string { return "shard surveys" }
+
+// ask returns the standing survey of q, starting one in place of any other of that volume's.
+func (s *surveyor) ask(volume types.NamespacedName, q question) *survey {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if standing := s.surveys[volume]; standing != nil {
+		if reflect.DeepEqual(standing.question, q) {
+			return standing
+		}
+		standing.cancel()
+	}
+	fresh := &survey{question: q}
+	s.surveys[volume] = fresh
+	s.spawn(volume, fresh)
+	return fresh
+}
+
+func (s *surveyor) forget(volume types.NamespacedName) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if standing := s.surveys[volume]; standing != nil {
+		standing.cancel()
+		delete(s.surveys, volume)
+	}
+}
+
+func (s *surveyor) run(ctx context.Context, survey *survey, wake func()) {
+	for turns := s.firstTurns; turns.Acquire(ctx, 1) == nil; turns = s.repeatTurns {
+		answer := survey.question.put(ctx)
+		turns.Release(1)
+		if ctx.Err() != nil {
+			return
+		}
+		survey.answer.Store(&answer)
+		wake()
+		if !sleep(ctx, unsettledPeriod) || survey.settled.Load() && !sleep(ctx, settledPeriod-unsettledPeriod) || s.repeats.Wait(ctx) != nil {
+			return
+		}
+	}
+}
+
+func sleep(ctx context.Context, period time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(period):
+		return true
+	}
+}
+
+func (q question) put(ctx context.Context) answer {
+	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
+	defer cancel()
+	var (
+		a             answer
+		candidates    sync.WaitGroup
+		candidatesErr error
+	)
+	if q.WithCandidates != nil {
+		candidates.Go(func() {
+			candidatesErr = q.dial(q.WithCandidates, func(set *shardset.Set) { a.withCandidates = set.Survey(ctx) })
+		})
+	}
+	var formatErr error
+	err := q.dial(q.Addresses, func(set *shardset.Set) {
+		if q.Format != nil {
+			if formatErr = set.Format(ctx, *q.Format); formatErr == nil || errors.Is(formatErr, shardset.ErrFormatted) {
+				a.formatted, formatErr = true, nil
+			}
+		}
+		a.health = set.Survey(ctx)
+	})
+	candidates.Wait()
+	a.err = errors.Join(err, candidatesErr, formatErr)
+	return a
+}
+
+func (q question) dial(addresses []string, use func(*shardset.Set)) error {
+	credentials, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return shardserver.KeyPair(q.Keys), nil })
+	if err != nil {
+		return err
+	}
+	set, err := shardset.Dial(shardset.Config{Addresses: addresses, Credentials: credentials, Volume: q.Volume})
+	if err != nil {
+		return err
+	}
+	use(set)
+	return set.Close()
+}

@@ -1,0 +1,50 @@
+package ecvolume
+
+import (
+	"context"
+
+	corev1 "k8s.io/api/core/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/names"
+)
+
+// tearDown carries out the deletion policy. It waits for nothing to disappear, since a dead node's pod never does.
+func (p *pass) tearDown(ctx context.Context) error {
+	p.forget()
+	if !controllerutil.ContainsFinalizer(p.volume, names.ShardsFinalizer) {
+		return nil
+	}
+	// The cache may not show a PVC that the last pass made, and nothing would come back for it.
+	p.claims = corev1.PersistentVolumeClaimList{}
+	if err := p.live.List(ctx, &p.claims, client.InNamespace(p.key.Namespace), client.MatchingLabels(p.labels(names.ShardComponent))); err != nil {
+		return err
+	}
+	// An ECVolume that was refused its namesake's retained PVCs has no say over them.
+	if p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete && p.codeMismatch().Reason == "" {
+		for i := range p.claims.Items {
+			if _, _, ok := p.shardOf(&p.claims.Items[i]); ok {
+				p.remove(ctx, &p.claims.Items[i])
+			}
+		}
+	}
+	removeOwned(ctx, p, p.jobs.Items)
+	removeOwned(ctx, p, p.pods.Items)
+	removeOwned(ctx, p, p.budgets.Items)
+	removeOwned(ctx, p, p.secrets.Items)
+	if len(p.errs) > 0 {
+		return nil
+	}
+	// The Secrets in the operator's namespace go in the pass that finds the ECVolume gone.
+	return client.IgnoreNotFound(p.patchFinalizers(ctx, controllerutil.RemoveFinalizer))
+}
+
+func removeOwned[T any, P objectPointer[T]](ctx context.Context, p *pass, items []T) {
+	for i := range items {
+		if item := P(&items[i]); p.owns(item) {
+			p.remove(ctx, item)
+		}
+	}
+}
