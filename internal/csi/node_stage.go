@@ -65,23 +65,25 @@ func (n *node) whileStaged(ctx context.Context, request stageRequest, use func(*
 
 func (n *node) stage(ctx context.Context, socket engine.Socket, d *disk, request stageRequest) error {
 	wanted, path := request.GetVolumeCapability().GetMount(), request.GetStagingTargetPath()
+	if d.Blank {
+		if wanted != nil {
+			if err := makeFileSystem(ctx, d, wanted.GetFsType()); err != nil {
+				return err
+			}
+		}
+		// A crash before the mark formats again, which loses nothing: no pod has had the disk yet.
+		if err := socket.MarkHoldsData(ctx); err != nil {
+			return err
+		}
+	}
 	if wanted == nil {
-		return socket.MarkHoldsData(ctx)
+		return nil
 	}
 	mounts, err := readMounts()
 	if err != nil || d.isMountedAs(mounts.at(path)) {
 		return err
 	}
 	if err := n.unmount(path); err != nil {
-		return err
-	}
-	if d.Blank {
-		if err := makeFileSystem(ctx, d, wanted.GetFsType()); err != nil {
-			return err
-		}
-	}
-	// A crash before the mark formats again, which loses nothing: nothing was mounted yet.
-	if err := socket.MarkHoldsData(ctx); err != nil {
 		return err
 	}
 	fsType, err := n.existingFileSystem(d, wanted.GetFsType())
