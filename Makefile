@@ -6,16 +6,16 @@ SHELL := bash
 export IMG ?= ecvolume:dev
 export LABEL FOCUS
 export DURATION ?= 10m
-export BENCH ?= .
 
 CONTAINER_TOOL ?= docker
 GOTESTFLAGS ?=
 PACKAGES ?= ./...
 PROCS ?= 4
 
-TAGS := e2e,root,soak
+TAGS := benchmark,clients,e2e,root,soak
 KUBECTL ?= "$$(hack/tool.sh kubernetes kubectl)/kubectl"
 CONTROLLER_GEN = "$$(hack/tool.sh generate controller-gen)/controller-gen"
+LINT_TOOL = "$$(hack/tool.sh lint golangci-lint)/golangci-lint"
 ENVTEST = KUBEBUILDER_ASSETS="$$(hack/tool.sh kubernetes etcd kube-apiserver kubectl)"; export KUBEBUILDER_ASSETS;
 SUDO = $(if $(filter 0,$(shell id -u)),,-exec 'sudo --preserve-env')
 
@@ -41,9 +41,11 @@ manifests: ## Generate the CRD and the RBAC rules.
 		output:crd:dir=config/crd/bases output:rbac:dir=config/rbac
 
 .PHONY: generate
-generate: ## Generate code: deep copies, assembly, tables and gRPC.
+generate: ## Generate deep copies, assembly, tables, gRPC and the generated docs.
 	$(CONTROLLER_GEN) object paths=./api/...
 	go generate ./...
+	go run ./hack/clidocs >docs/cli.md
+	go run ./hack/repairchart docs/repair-traffic.svg
 
 .PHONY: verify-generated
 verify-generated: ## Fail if a generated file is stale.
@@ -56,16 +58,18 @@ fmt: ## Format the Go code.
 .PHONY: vet
 vet: ## Run go vet.
 	go vet -tags $(TAGS) ./...
+	go vet -C hack/kernels ./...
 
 .PHONY: lint
 lint: ## Run golangci-lint and shellcheck.
-	"$$(hack/tool.sh lint golangci-lint)/golangci-lint" run --allow-serial-runners
+	$(LINT_TOOL) run --allow-serial-runners
+	lint=$(LINT_TOOL) && cd hack/kernels && "$$lint" run --allow-serial-runners
 	hack/need.sh shellcheck:shellcheck
 	git ls-files -z '*.sh' .ci/run | xargs -0 shellcheck --external-sources
 
 .PHONY: lint-fix
 lint-fix: ## Apply golangci-lint's fixes.
-	"$$(hack/tool.sh lint golangci-lint)/golangci-lint" run --fix
+	$(LINT_TOOL) run --fix
 
 ##@ Tests
 
@@ -78,15 +82,21 @@ test-root: ## Run the tests that use loop devices and mounts, as root.
 	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs
 	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/blockdev/... ./internal/csi/...
 
+.PHONY: test-clients
+test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img.
+	hack/need.sh fio:fio nbdcopy:libnbd-bin qemu-img:qemu-utils
+	go test -tags clients -run '^TestClients' ./test/process
+
+.PHONY: test-arm64
+test-arm64: ## Test the NEON kernels under emulation.
+	hack/need.sh qemu-aarch64:qemu-user
+	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 ./pkg/simdgf
+
 .PHONY: e2e test-e2e
 e2e: bin/ginkgo ## Run the end-to-end suite. LABEL=x picks specs by label, FOCUS=x by name.
 	hack/with-cluster.sh bin/ginkgo --tags e2e --procs $(PROCS) -v --silence-skips --fail-on-empty \
 		--label-filter "$$LABEL" $${FOCUS:+--focus "$$FOCUS"} ./test/e2e
 test-e2e: e2e
-
-.PHONY: bench
-bench: ## Run the Go benchmarks. BENCH=x and PACKAGES=./x narrow them.
-	$(ENVTEST) go test -run '^$$' -bench "$$BENCH" -timeout 0 -p 1 $(PACKAGES)
 
 .PHONY: soak
 soak: ## Run the fault simulation for DURATION.
@@ -94,6 +104,24 @@ soak: ## Run the fault simulation for DURATION.
 
 bin/ginkgo: go.mod
 	go build -o $@ github.com/onsi/ginkgo/v2/ginkgo
+
+##@ Benchmarks
+
+.PHONY: bench
+bench: ## Measure the code beside Reed-Solomon.
+	go run ./hack/codecbench
+
+.PHONY: bench-volume
+bench-volume: ## Measure a volume's throughput and latency.
+	hack/bench/volume.sh
+
+.PHONY: bench-operator
+bench-operator: ## Measure the operator with many volumes, on envtest.
+	$(ENVTEST) go test -run '^$$' -bench . -timeout 0 ./controllers/ecvolume
+
+.PHONY: bench-cluster
+bench-cluster: bin/ginkgo ## Measure how soon a volume is Ready, and how soon a repair starts.
+	hack/with-cluster.sh bin/ginkgo --tags e2e,benchmark --silence-skips --label-filter benchmark ./test/e2e
 
 ##@ Test cluster (CLUSTER_NAME tells several apart)
 

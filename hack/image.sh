@@ -56,18 +56,24 @@ debian() {
   layers+=(debian.tar)
 }
 
+# build PACKAGE... adds Go programs. They are kept in bin/, so that one that is current is not linked again.
+build() {
+  local package
+  (cd "$repo" && go build -ldflags '-s -w' -buildvcs=false -o bin/image/ "$@")
+  for package; do cp "$repo/bin/image/${package##*/}" "$bin"; done
+}
+
 tag=docker.io/library/$name:dev user=0 entrypoint=()
 case $name in
   ecvolume)
     read -ra packages < <(sed -n 's/^ARG PACKAGES="\(.*\)"$/\1/p' "$repo/Dockerfile")
     debian "${packages[@]}"
-    # Linking is skipped when the programs in bin/ are current.
-    (cd "$repo" && go build -ldflags '-s -w' -buildvcs=false -o bin/image/ ./cmd/ecvolume ./cmd/ecvolume-operator)
-    cp "$repo"/bin/image/{ecvolume,ecvolume-operator} "$bin"
+    build ./cmd/ecvolume ./cmd/ecvolume-operator
     user=65532:65532
     ;;
   ecvolume-workload)
     debian mount procps sqlite3
+    build ./test/e2e/writer/cmd/writer
     ;;
   csi-provisioner | csi-resizer)
     cp "$("$hack/tool.sh" kubernetes "$name")/$name" "$bin"
@@ -76,7 +82,7 @@ case $name in
       'index($1, module) && $2 {print $2}' "$hack/tools/kubernetes/go.mod")
     ;;
   pause)
-    (cd "$hack/cluster" && go build -ldflags '-s -w' -buildvcs=false -o "$bin" ./pause)
+    build ./hack/cluster/pause
     entrypoint=(/usr/local/bin/pause)
     ;;
   *) usage ;;

@@ -19,6 +19,7 @@ import (
 	. "github.com/onsi/gomega"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/client-go/kubernetes/scheme"
+	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
 	"k8s.io/client-go/tools/clientcmd"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -45,6 +46,8 @@ var (
 	ControlPlane string
 	// Repository is the root of the source tree.
 	Repository string
+
+	core corev1client.CoreV1Interface
 )
 
 // Connect finds the cluster that hack/with-cluster.sh prepared. It refuses any other, since specs destroy things.
@@ -71,8 +74,21 @@ func Connect() error {
 	if err := errors.Join(scheme.AddToScheme(types), v1alpha1.AddToScheme(types)); err != nil {
 		return err
 	}
+	if core, err = corev1client.NewForConfig(config); err != nil {
+		return err
+	}
 	Client, err = client.NewWithWatch(config, client.Options{Scheme: types})
 	return err
+}
+
+// PostToPod makes an HTTP request to a pod, by way of the API server.
+func PostToPod(ctx context.Context, namespace, pod, port, path string, body []byte) ([]byte, error) {
+	answer, err := core.RESTClient().Post().Namespace(namespace).Resource("pods").Name(pod + ":" + port).
+		SubResource("proxy").Suffix(path).Body(body).DoRaw(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("%s of pod %s: %w: %s", path, pod, err, answer)
+	}
+	return answer, nil
 }
 
 // Kubectl returns what kubectl printed, trimmed. An error carries its standard error.

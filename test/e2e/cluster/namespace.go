@@ -73,7 +73,7 @@ func replenishDisks(ctx context.Context) {
 	Expect(Client.List(ctx, &disks)).To(Succeed())
 	spare := map[string]int{}
 	for _, disk := range disks.Items {
-		if disk.Status.Phase == corev1.VolumeAvailable {
+		if disk.Status.Phase == corev1.VolumeAvailable && disk.Spec.StorageClassName == StorageClass {
 			spare[disk.Labels["node"]]++
 		}
 	}

@@ -2,12 +2,16 @@ package cluster
 
 import (
 	"context"
+	"fmt"
+	"strconv"
 	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
 
@@ -75,10 +79,14 @@ func AwaitNotReady(ctx context.Context, nodes ...string) {
 // LabelNodes sets a label on the nodes until the spec ends.
 func LabelNodes(ctx context.Context, key, value string, nodes ...string) {
 	GinkgoHelper()
-	for _, node := range nodes {
-		DeferCleanup(func(ctx context.Context) { MustKubectl(ctx, "label", "node", node, key+"-") })
-		MustKubectl(ctx, "label", "--overwrite", "node", node, key+"="+value)
+	label := func(ctx context.Context, value string) {
+		patch := client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"metadata": {"labels": {%q: %s}}}`, key, value))
+		for _, name := range nodes {
+			Expect(client.IgnoreNotFound(Client.Patch(ctx, &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name}}, patch))).To(Succeed())
+		}
 	}
+	DeferCleanup(label, "null")
+	label(ctx, strconv.Quote(value))
 }
 
 // A node that was gone only briefly never stopped being Ready, so only a fresh lease shows that it is back.
