@@ -1,0 +1,101 @@
+package ecvolume_test
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	. "github.com/onsi/ginkgo/v2"
+	. "github.com/onsi/gomega"
+	"k8s.io/client-go/rest"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/config"
+	"sigs.k8s.io/controller-runtime/pkg/envtest"
+	metrics "sigs.k8s.io/controller-runtime/pkg/metrics/server"
+
+	"github.com/ecvolume/ecvolume/controllers/ecvolume"
+	"github.com/ecvolume/ecvolume/internal/testenv"
+)
+
+const operatorNamespace = "ecvolume-system"
+
+var (
+	env *testenv.Env
+	// operatorUser has only the rights that config/ gives the operator.
+	operatorUser *envtest.AuthenticatedUser
+)
+
+func TestController(t *testing.T) {
+	RegisterFailHandler(Fail)
+	SetDefaultEventuallyTimeout(time.Minute)
+	SetDefaultEventuallyPollingInterval(50 * time.Millisecond)
+	SetDefaultConsistentlyDuration(1500 * time.Millisecond)
+	SetDefaultConsistentlyPollingInterval(100 * time.Millisecond)
+	RunSpecs(t, "ECVolume controller")
+}
+
+var _ = BeforeSuite(func() {
+	ctrl.SetLogger(GinkgoLogr)
+	startAPIServer(Default, func(stop func()) { DeferCleanup(stop) })
+})
+
+func startAPIServer(g Gomega, cleanUp func(func())) {
+	var err error
+	env, err = testenv.Start()
+	g.Expect(err).NotTo(HaveOccurred())
+	cleanUp(func() { g.Expect(env.Stop()).To(Succeed()) })
+
+	admin, err := env.AddUser(envtest.User{Name: "installer", Groups: []string{"system:masters"}}, nil)
+	g.Expect(err).NotTo(HaveOccurred())
+	kubectl, err := admin.Kubectl()
+	g.Expect(err).NotTo(HaveOccurred())
+	_, stderr, err := kubectl.Run("apply", "--cache-dir=", "-k", testenv.Path("config/default"))
+	complaint, _ := io.ReadAll(stderr)
+	g.Expect(err).NotTo(HaveOccurred(), string(complaint))
+
+	operatorUser, err = env.AddUser(envtest.User{Name: "system:serviceaccount:" + operatorNamespace + ":ecvolume-operator"}, &rest.Config{QPS: -1})
+	g.Expect(err).NotTo(HaveOccurred())
+}
+
+// operator is the controller, running in this process.
+type operator struct {
+	stop func()
+	// writes counts its requests that are not reads.
+	writes atomic.Int64
+}
+
+type roundTripper func(*http.Request) (*http.Response, error)
+
+func (r roundTripper) RoundTrip(request *http.Request) (*http.Response, error) { return r(request) }
+
+func startOperator(image string) *operator {
+	o := &operator{}
+	restConfig := rest.CopyConfig(operatorUser.Config())
+	restConfig.Wrap(func(next http.RoundTripper) http.RoundTripper {
+		return roundTripper(func(request *http.Request) (*http.Response, error) {
+			if request.Method != http.MethodGet {
+				o.writes.Add(1)
+			}
+			return next.RoundTrip(request)
+		})
+	})
+	mgr, err := ctrl.NewManager(restConfig, ctrl.Options{
+		Cache:      ecvolume.CacheOptions(),
+		Metrics:    metrics.Options{BindAddress: "0"},
+		Controller: config.Controller{SkipNameValidation: new(true)},
+	})
+	Expect(err).NotTo(HaveOccurred())
+	ctx, cancel := context.WithCancel(context.Background())
+	Expect(ecvolume.Setup(ctx, mgr, ecvolume.Options{Namespace: operatorNamespace, Image: image, MaxRepairs: 1, MaxScrubs: 1})).To(Succeed())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		defer GinkgoRecover()
+		Expect(mgr.Start(ctx)).To(Succeed())
+	}()
+	o.stop = func() { cancel(); <-done }
+	return o
+}
