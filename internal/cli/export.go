@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ecvolume/ecvolume/internal/image"
+	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/progress"
+	"github.com/ecvolume/ecvolume/internal/size"
+	"github.com/ecvolume/ecvolume/internal/volume"
+)
+
+// readAhead is how many chunks an export reads at once.
+const readAhead = 4
+
+type exportOptions struct {
+	cmd        *cobra.Command
+	length     size.Flag
+	acceptLoss bool
+}
+
+func exportCommand() *cobra.Command {
+	o := exportOptions{cmd: &cobra.Command{
+		Use:   "export --shards A,B,… [--length SIZE] FILE",
+		Short: "Copy the volume to a file",
+		Long: `Copy the volume to FILE, or to standard output for -. Any k current shards are
+enough. Export changes nothing and fences nobody, but it is no snapshot of a
+volume that is being written.
+
+A regular file is sparse, and replaces an existing one only when it is complete.`,
+		Example: `  ecvolume export --shards $SHARDS --insecure disk.img
+  ecvolume export --shards $SHARDS --insecure - | zstd >disk.img.zst`,
+		Args: program.Arguments("FILE"),
+		PreRun: func(cmd *cobra.Command, args []string) {
+			if image.IsStdout(args[0]) {
+				cmd.SetOut(cmd.ErrOrStderr()) // keeps the summary out of the data
+			}
+		},
+	}}
+	o.cmd.Flags().Var(&o.length, "length", "export just this much (default the whole volume)")
+	o.cmd.Flags().BoolVar(&o.acceptLoss, "accept-loss", false, "write zeroes for what cannot be read, and list those ranges")
+	return shardVerb(o.cmd, o.run)
+}
+
+type exportSummary struct {
+	Bytes            int64  `json:"bytes"`
+	ChecksumFailures uint64 `json:"checksumFailures"`
+	lossSummary
+}
+
+func (s exportSummary) String() string {
+	text := fmt.Sprintf("Exported %s.", size.Format(s.Bytes))
+	if s.ChecksumFailures > 0 {
+		text += fmt.Sprintf("\n%d reads from shards failed their checksum: run 'ecvolume scrub'.", s.ChecksumFailures)
+	}
+	return text + s.describe("were written as zeroes")
+}
+
+func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (summary exportSummary, err error) {
+	needed := toRead
+	if o.acceptLoss {
+		needed = toName
+	}
+	if _, err := c.survey(ctx, needed); err != nil {
+		return summary, err
+	}
+	err = c.withVolume(ctx, volume.Options{ReadOnly: true, AcceptLoss: o.acceptLoss}, func(v *volume.Volume) error {
+		length := v.Capacity()
+		if o.length.Given {
+			if o.length.Bytes > length {
+				return fmt.Errorf("--length is larger than the volume, which holds %s (%d bytes)", size.Format(length), length)
+			}
+			length = o.length.Bytes
+		}
+		out, err := program.Interruptible(ctx, func() (image.Sink, error) { return image.Create(args[0], length) })
+		if err != nil {
+			return err
+		}
+		defer out.Close()
+		meter := progress.NewMeter(o.cmd.ErrOrStderr(), "Exporting")
+		defer meter.Close()
+		summary, err = program.Interruptible(ctx, func() (exportSummary, error) { return o.copyOut(ctx, v, out, length, meter) })
+		stats := v.Stats()
+		summary.ChecksumFailures, summary.Uncertain = stats.ChecksumFailures, stats.Uncertain
+		return err
+	})
+	if errors.Is(err, volume.ErrLost) && !o.acceptLoss {
+		err = fmt.Errorf("%w; --accept-loss exports the rest", err)
+	}
+	return summary, err
+}
+
+// chunk is a read that may still be under way.
+type chunk struct {
+	offset int64
+	data   []byte
+	lost   []volume.Range
+	done   chan error
+}
+
+func (o *exportOptions) copyOut(ctx context.Context, v *volume.Volume, out image.Sink, length int64, meter *progress.Meter) (summary exportSummary, err error) {
+	var reading []*chunk
+	writeOldest := func() (*chunk, error) {
+		c := reading[0]
+		reading = reading[1:]
+		if err := <-c.done; err != nil {
+			return nil, err
+		}
+		summary.add(c.lost)
+		meter.Update(c.offset, length)
+		return c, out.Put(c.data, c.offset)
+	}
+	for offset := range allocatedChunks(v, length) {
+		var c *chunk
+		if len(reading) < readAhead {
+			c = &chunk{data: make([]byte, image.ChunkSize), done: make(chan error, 1)}
+		} else if c, err = writeOldest(); err != nil {
+			return summary, err
+		}
+		c.offset, c.data = offset, c.data[:min(image.ChunkSize, length-offset)]
+		reading = append(reading, c)
+		go func() { c.done <- o.read(ctx, v, c) }()
+	}
+	for len(reading) > 0 {
+		if _, err := writeOldest(); err != nil {
+			return summary, err
+		}
+	}
+	if err := out.Finish(); err != nil {
+		return summary, err
+	}
+	summary.Bytes = length
+	return summary, nil
+}
+
+func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) (err error) {
+	if !o.acceptLoss {
+		return v.Read(ctx, c.data, c.offset)
+	}
+	c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
+	return err
+}
+
+// allocatedChunks yields the offsets of the chunks that are not all hole.
+func allocatedChunks(v *volume.Volume, length int64) iter.Seq[int64] {
+	const window = 1 << 30 // bounds the list of ranges
+	return func(yield func(int64) bool) {
+		next := int64(0)
+		for start := int64(0); start < length; start += window {
+			for _, r := range v.Allocated(start, min(window, length-start)) {
+				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.Offset+r.Length, length); next += image.ChunkSize {
+					if !yield(next) {
+						return
+					}
+				}
+			}
+		}
+	}
+}

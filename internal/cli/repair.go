@@ -1,0 +1,113 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/progress"
+	"github.com/ecvolume/ecvolume/internal/repair"
+	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/size"
+)
+
+type repairOptions struct {
+	cmd       *cobra.Command
+	indexes   []int
+	previous  []string
+	bandwidth size.Flag
+}
+
+func repairCommand() *cobra.Command {
+	o := repairOptions{cmd: &cobra.Command{
+		Use:   "repair --shards A,B,… --index I[,J…]",
+		Short: "Rebuild a lost shard, or catch up one that is behind",
+		Long: `Rebuild shards from the others, while the volume stays in use. In --shards, the
+address at each index is a blank shard that replaces the lost one, or a shard
+that is behind. An interrupted repair resumes when it is run again. Two shards
+cost less traffic when they are repaired together.
+
+To move a shard that still works, name its old address with --previous. It is
+copied, and keeps its place until the copy is complete.`,
+		Example: `  ecvolume repair --shards $SHARDS --insecure --index 2
+  ecvolume repair --shards $SHARDS --insecure --index 2 --previous 2=10.0.0.7:7420`,
+	}}
+	flags := o.cmd.Flags()
+	flags.IntSliceVar(&o.indexes, "index", nil, "the `INDEXES` of the shards to rebuild, counted from 0")
+	flags.StringSliceVar(&o.previous, "previous", nil, "`INDEX=ADDRESS` of each outgoing shard")
+	addBandwidthFlag(o.cmd, &o.bandwidth)
+	program.Require(o.cmd, "index")
+	return shardVerb(o.cmd, o.run)
+}
+
+func addBandwidthFlag(cmd *cobra.Command, bandwidth *size.Flag) {
+	cmd.Flags().Var(bandwidth, "max-bandwidth", "read at most this much from the shards each second (default no limit)")
+}
+
+type repairSummary struct{ repair.Report }
+
+func (s repairSummary) String() string {
+	if s.RebuiltBytes == 0 {
+		return "Repaired. No data was missing."
+	}
+	return fmt.Sprintf("Rebuilt %s by reading %s. Reed-Solomon would have read %s.",
+		size.Format(s.RebuiltBytes), size.Format(s.ReadBytes), size.Format(s.ReedSolomonBytes))
+}
+
+func (o *repairOptions) run(ctx context.Context, c *connection, _ []string) (summary repairSummary, err error) {
+	n := len(c.config.Addresses)
+	for i, index := range o.indexes {
+		if index < 0 || index >= n {
+			return summary, fmt.Errorf("--index %d is not between 0 and %d", index, n-1)
+		}
+		if slices.Contains(o.indexes[:i], index) {
+			return summary, fmt.Errorf("--index names %d twice", index)
+		}
+	}
+	meter := progress.NewMeter(o.cmd.ErrOrStderr(), "Repairing")
+	defer meter.Close()
+	opts := repair.Options{
+		Indexes: o.indexes, MaxBandwidth: o.bandwidth.Bytes, Patience: c.timeout, Log: c.log,
+		Progress: func(r repair.Report) { meter.Update(r.RebuiltBytes, r.TotalBytes) },
+	}
+	needed := toRead
+	if len(o.previous) > 0 {
+		if opts.Previous, err = o.dialPrevious(c.config); err != nil {
+			return summary, fmt.Errorf("--previous: %w", err)
+		}
+		defer func() { _ = opts.Previous.Close() }()
+		needed = toName // the outgoing shards count too
+	}
+	if _, err := c.survey(ctx, needed); err != nil {
+		return summary, err
+	}
+	summary.Report, err = repair.Run(ctx, c.set, opts)
+	return summary, err
+}
+
+func (o *repairOptions) dialPrevious(config shardset.Config) (*shardset.Set, error) {
+	addresses := make([]string, len(config.Addresses))
+	for _, entry := range o.previous {
+		number, address, _ := strings.Cut(entry, "=")
+		index, err := strconv.Atoi(number)
+		switch {
+		case err != nil || address == "":
+			return nil, fmt.Errorf("%q is not INDEX=HOST:PORT", entry)
+		case !slices.Contains(o.indexes, index):
+			return nil, fmt.Errorf("shard %d is not named by --index", index)
+		case addresses[index] != "":
+			return nil, fmt.Errorf("shard %d is named twice", index)
+		case slices.Contains(config.Addresses, address):
+			return nil, errors.New("an outgoing shard's address is also in --shards, which takes its replacement's")
+		}
+		addresses[index] = address
+	}
+	config.Addresses = addresses
+	return shardset.Dial(config)
+}
