@@ -1,0 +1,177 @@
+package process
+
+import (
+	"math"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ecvolume/ecvolume/pkg/mdscode"
+)
+
+// sentByHelpers is what the kernel has seen the other shards' processes
+// write. That takes in their sockets, and the little they write to disk.
+func (v *volume) sentByHelpers(lost int) (total int64) {
+	for i, s := range v.shards {
+		if i != lost {
+			total += s.kernelCounter("io", "wchar")
+		}
+	}
+	return total
+}
+
+// peakMemory watches a process to its end. The figure from wait(2) will not
+// do, because it includes the parent's memory at the time of the fork.
+func (p *process) peakMemory() (peak int64) {
+	eventually(p.t, "the process ends", func() bool {
+		peak = max(peak, p.kernelCounter("status", "VmHWM")<<10)
+		return !p.running()
+	})
+	return peak
+}
+
+func TestRepairSendsWhatThePlanSaysInBoundedMemory(t *testing.T) {
+	t.Parallel()
+	// Enough that a repair which kept what it read would pass the limit.
+	const n, k, length, memoryLimit = 14, 10, 400 * mebibyte, 128 * mebibyte
+	code, err := mdscode.New(n, k, 2)
+	must(t, err)
+	shardReading := map[float64]int{} // by the blocks that its repair reads
+	for lost := range n {
+		plan, err := code.PlanRepair(lost)
+		must(t, err)
+		subSymbols := 0
+		for helper := range n {
+			subSymbols += len(plan.Reads(helper))
+		}
+		shardReading[float64(subSymbols)/float64(code.SubPacketization())] = lost
+	}
+
+	v := newVolume(t, n, k, "1Gi", mutualTLS)
+	data := v.fill(length)
+	rebuilt := map[int]bool{}
+	for _, blocks := range []float64{3.25, 4} {
+		lost, ok := shardReading[blocks]
+		if !ok {
+			t.Fatalf("no plan reads %v blocks: %v", blocks, shardReading)
+		}
+		v.wipe(lost)
+		before := v.sentByHelpers(lost)
+		repair := v.run("repair", "--index", strconv.Itoa(lost), "--output", "json").start()
+		peak := repair.peakMemory()
+		report := parseSummary(t, repair.succeeds())
+		sent := v.sentByHelpers(lost) - before
+		rebuilt[lost] = true
+
+		const shardBytes = length / k
+		t.Logf("shard %d: helpers sent %.3f blocks against the plan's %v; peak memory %d MiB", lost, float64(sent)/shardBytes, blocks, peak/mebibyte)
+		for _, figure := range []struct {
+			name   string
+			bytes  int64
+			blocks float64
+		}{
+			{"the kernel's count", sent, blocks},
+			{"readBytes", report.ReadBytes, blocks},
+			{"rebuiltBytes", report.RebuiltBytes, 1},
+			{"reedSolomonBytes", report.ReedSolomonBytes, k},
+		} {
+			if want := figure.blocks * shardBytes; math.Abs(float64(figure.bytes)/want-1) > 0.05 {
+				t.Errorf("shard %d: %s is %d, not within 5%% of %.0f", lost, figure.name, figure.bytes, want)
+			}
+		}
+		if peak == 0 || peak >= memoryLimit {
+			t.Errorf("the repair's peak memory is %d bytes", peak)
+		}
+	}
+
+	// With just k shards left, every byte of the rebuilt ones counts.
+	for i, killed := 0, 0; killed < n-k; i++ {
+		if !rebuilt[i] {
+			v.kill(i)
+			killed++
+		}
+	}
+	v.expectContent(data)
+}
+
+func TestTwoShardsAreRebuiltTogether(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "16Mi", plainText)
+	data := v.fill(16 * mebibyte)
+	v.kill(1, 4)
+	v.shards[1], v.shards[4] = v.blankShard(), v.blankShard()
+	v.run("repair", "--index", "1,4").succeeds()
+	v.kill(0, 2)
+	v.expectContent(data)
+}
+
+func TestCatchingUpMovesOnlyWhatIsMissing(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "32Mi", plainText)
+	data := v.fill(32 * mebibyte)
+	v.kill(2)
+	copy(data, v.fill(4*mebibyte))
+	v.restart(2)
+	if state := v.summary("status").Shards[2].State; state != "Behind" {
+		t.Errorf("the shard that missed writes is %s", state)
+	}
+	if report := v.summary("repair", "--index", "2"); report.RebuiltBytes < mebibyte || report.RebuiltBytes > 2*mebibyte {
+		t.Errorf("rebuilt %d bytes of a shard that lacked 1 MiB", report.RebuiltBytes)
+	}
+	v.kill(0, 1)
+	v.expectContent(data)
+}
+
+func TestAnInterruptedRepairResumes(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "128Mi", plainText)
+	data := v.fill(128 * mebibyte)
+	v.wipe(3)
+	slow := v.run("repair", "--index", "3", "--max-bandwidth", "8Mi").start()
+	eventually(t, "a part is rebuilt", func() bool { return diskUsage(v.shards[3].dir) > 4*mebibyte || !slow.running() })
+	slow.signal(syscall.SIGTERM).refuses("interrupted")
+
+	if report := v.summary("repair", "--index", "3"); report.RebuiltBytes == 0 || report.RebuiltBytes > 30*mebibyte {
+		t.Errorf("the second run rebuilt %d bytes of 32 MiB", report.RebuiltBytes)
+	}
+	v.kill(0, 1)
+	v.expectContent(data)
+}
+
+func TestAPlannedMoveCopiesTheOutgoingShard(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "16Mi", plainText)
+	data := v.fill(16 * mebibyte)
+	outgoing := v.shards[0].address
+	v.shards[0] = v.blankShard()
+	if report := v.summary("repair", "--index", "0", "--previous", "0="+outgoing); report.ReadBytes > 5*mebibyte {
+		t.Errorf("read %d bytes to move 4 MiB", report.ReadBytes)
+	}
+	if state := v.summary("status", v.listWith(0, outgoing)).Shards[0].State; state != "Retired" {
+		t.Errorf("the outgoing shard is %s", state)
+	}
+	v.kill(1, 2)
+	v.expectContent(data)
+}
+
+func TestScrubMendsRot(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "16Mi", plainText)
+	data := v.fill(16 * mebibyte)
+	v.rot(1, 64<<10)
+	v.rot(5, 64<<10)
+	if s := v.summary("export", "exported"); s.ChecksumFailures == 0 {
+		t.Errorf("export did not report the damage: %+v", s)
+	}
+	expectSame(t, v.readFile("exported"), data)
+
+	if s := v.summary("scrub"); s.DamagedBlocks < 2 || s.MendedBlocks != s.DamagedBlocks || s.CheckedBytes < 24*mebibyte {
+		t.Errorf("the scrub reports %+v", s)
+	}
+	if text := v.run("scrub").succeeds(); !strings.Contains(text, "0 found") {
+		t.Errorf("a second scrub says %q", text)
+	}
+	v.kill(0, 2)
+	v.expectContent(data)
+}
