@@ -51,8 +51,8 @@ func main() {
 
 	fmt.Printf("%s, %s, tier %s. GB/s of data; for repairs, of bytes rebuilt.\n\n",
 		cpuid.CPU.BrandName, runtime.Version(), simdgf.Tiers()[0])
-	fmt.Println("| Job                | Code      | Block   |   Ours | klauspost | Ratio | Floor |")
-	fmt.Println("| ------------------ | --------- | ------- | -----: | --------: | ----: | ----- |")
+	fmt.Println("| Job                | Code      | Block   |   Ours | klauspost | Ratio | Floor        |")
+	fmt.Println("| ------------------ | --------- | ------- | -----: | --------: | ----: | ------------ |")
 	for _, c := range contests() {
 		row := fmt.Sprintf("| %-18s | %-9s | %-7s |", c.job, c.code, sizeName(c.blockBytes))
 		if !filter.MatchString(row) {
@@ -62,7 +62,7 @@ func main() {
 		if err != nil {
 			log.Fatalf("%s %v", row, err)
 		}
-		fmt.Printf("%s %6.1f | %9.1f | %5.2f | %-5s |\n", row, ours, theirs, ours/theirs, c.verdict(ours/theirs))
+		fmt.Printf("%s %6.1f | %9.1f | %5.2f | %-12s |\n", row, ours, theirs, ours/theirs, c.verdict(ours/theirs))
 	}
 }
 

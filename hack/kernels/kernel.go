@@ -9,9 +9,14 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
+const wordBytes = 8
+
+// The shape of a usual pass. Larger ones work too: they go round the unrolled code again.
 const (
-	wordBytes     = 8
-	prefetchBytes = 256
+	usualSingles      = 10
+	usualGroups       = 3
+	usualOtherMembers = 3
+	usualPrefetches   = 12
 )
 
 // A loop handles as many whole chunks as are left.
@@ -20,9 +25,9 @@ type loop struct {
 	// A streaming loop is for operands that come from main memory. It takes a cache line at a time and
 	// prefetches, which only slows down work on cached operands.
 	streaming bool
-	// unrolled is how many singles get load instructions of their own, from which the processor
-	// learns each one's stride.
-	unrolled int
+	// An unrolled loop gives each operand of a usual pass its own load instruction, from which the
+	// processor learns the operand's stride.
+	unrolled bool
 }
 
 // A kernel is one assembly function. simdgf's pass type says what it computes.
@@ -34,14 +39,13 @@ type kernel struct {
 	loop loop // the one being emitted
 	// column is the offset into every operand. The other two walk their lists once for each chunk.
 	column, operands, tables reg.Register
-	// Prefetches go to aheadColumn of the operand that is aheadOperands further down the list.
-	aheadColumn, aheadOperands reg.Register
-	labels                     int
+	labels                   int
 }
 
 func (k *kernel) emit(name string) {
 	build.TEXT(name, build.NOSPLIT,
-		"func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, streaming bool)")
+		"func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int, "+
+			"prefetch []uintptr, ahead int)")
 	build.Pragma("noescape")
 	if k.rows > 0 {
 		k.set.prepare()
@@ -49,7 +53,7 @@ func (k *kernel) emit(name string) {
 	k.column = load("from")
 	for _, k.loop = range k.set.loops() {
 		if k.loop.streaming {
-			k.when("streaming", k.columnLoop)
+			k.when(build.Load(build.Param("prefetch").Len(), build.GP64()), k.columnLoop)
 		} else {
 			k.columnLoop()
 		}
@@ -73,10 +77,9 @@ func (k *kernel) unless(jump func(operand.Op), body func()) {
 	build.Label(string(skip))
 }
 
-// when emits body to run if a boolean parameter is set.
-func (k *kernel) when(param string, body func()) {
-	flag := build.Load(build.Param(param), build.GP8())
-	build.TESTB(flag, flag)
+// when emits body to run if a register is not zero.
+func (k *kernel) when(value reg.Register, body func()) {
+	build.TESTQ(value, value)
 	k.unless(build.JZ, body)
 }
 
@@ -97,16 +100,23 @@ func (k *kernel) countDown(count reg.Register, step, copies int, body func()) {
 	build.Label(string(done))
 }
 
+func (k *kernel) copies(usual int) int {
+	if k.loop.unrolled {
+		return usual
+	}
+	return 1
+}
+
 func (k *kernel) columnLoop() {
 	again, end := k.newLabel("columns"), build.GP64()
 	build.Label(string(again))
 	build.LEAQ(operand.Mem{Base: k.column, Disp: k.loop.lanes * k.vectorBytes()}, end)
 	build.CMPQ(end, load("to"))
 	k.unless(build.JG, func() {
-		k.operands = build.Load(build.Param("operands").Base(), build.GP64())
+		k.operands = load("operands")
 		k.tables = build.Load(build.Param("tables").Base(), build.GP64())
 		if k.loop.streaming {
-			k.aimPrefetches()
+			k.prefetch()
 		}
 		var rows []chunk
 		for range k.rows {
@@ -126,29 +136,20 @@ func (k *kernel) columnLoop() {
 	})
 }
 
-// aimPrefetches looks ahead in this pass's operands or, near their end, into the next pass's.
-func (k *kernel) aimPrefetches() {
-	k.aheadColumn, k.aheadOperands = build.GP64(), build.GP64()
-	to := load("to")
-	build.LEAQ(operand.Mem{Base: k.column, Disp: prefetchBytes}, k.aheadColumn)
-	build.XORQ(k.aheadOperands, k.aheadOperands)
-	build.CMPQ(k.aheadColumn, to)
-	k.unless(build.JL, func() {
-		build.SUBQ(to, k.aheadColumn)
-		build.ADDQ(load("from"), k.aheadColumn)
-		build.Load(build.Param("operands").Len(), k.aheadOperands)
-	})
-}
-
 func (k *kernel) prefetch() {
-	base := build.GP64()
-	build.MOVQ(operand.Mem{Base: k.operands, Index: k.aheadOperands, Scale: wordBytes}, base)
-	build.PREFETCHT0(operand.Mem{Base: base, Index: k.aheadColumn, Scale: 1})
+	column, list := load("ahead"), build.Load(build.Param("prefetch").Base(), build.GP64())
+	build.ADDQ(k.column, column)
+	k.countDown(build.Load(build.Param("prefetch").Len(), build.GP64()), 1, usualPrefetches, func() {
+		base := build.GP64()
+		build.MOVQ(operand.Mem{Base: list}, base)
+		build.ADDQ(operand.Imm(wordBytes), list)
+		build.PREFETCHT0(operand.Mem{Base: base, Index: column, Scale: 1})
+	})
 }
 
 func (k *kernel) singles(rows []chunk, sum chunk) {
 	count := load("singles")
-	copies := max(1, k.loop.unrolled/k.set.termsAtOnce())
+	copies := k.copies(usualSingles / k.set.termsAtOnce())
 	for atOnce := k.set.termsAtOnce(); atOnce > 0; atOnce-- {
 		k.countDown(count, atOnce, copies, func() {
 			var terms []chunk
@@ -168,13 +169,13 @@ func (k *kernel) singles(rows []chunk, sum chunk) {
 func (k *kernel) groups(rows []chunk) {
 	sizes := build.Load(build.Param("groups").Base(), build.GP64())
 	count := build.Load(build.Param("groups").Len(), build.GP64())
-	k.countDown(count, 1, 1, func() {
+	k.countDown(count, 1, k.copies(usualGroups), func() {
 		others := build.GP64()
 		build.MOVQ(operand.Mem{Base: sizes}, others)
 		build.ADDQ(operand.Imm(wordBytes), sizes)
 		build.DECQ(others)
 		term := k.loadOperand()
-		k.countDown(others, 1, 1, func() {
+		k.countDown(others, 1, k.copies(usualOtherMembers), func() {
 			for lane, address := range k.nextOperand() {
 				k.set.xor(address, term[lane], term[lane])
 			}
@@ -196,7 +197,7 @@ func (k *kernel) store(rows []chunk, sum chunk) {
 		outputs = append(outputs, sum)
 	}
 	if k.sum && k.rows > 0 {
-		k.when("fold", func() {
+		k.when(load("fold"), func() {
 			for some := range slices.Chunk(rows, k.set.termsAtOnce()) {
 				k.set.add(sum, some)
 			}
@@ -222,9 +223,6 @@ func (k *kernel) zeros() chunk {
 
 // nextOperand returns the addresses of the next operand's chunk.
 func (k *kernel) nextOperand() []operand.Mem {
-	if k.loop.streaming {
-		k.prefetch()
-	}
 	base := build.GP64()
 	build.MOVQ(operand.Mem{Base: k.operands}, base)
 	build.ADDQ(operand.Imm(wordBytes), k.operands)

@@ -39,7 +39,7 @@ func (avx512GFNI) move(from, to operand.Op)               { build.VMOVDQU64(from
 func (avx512GFNI) xor(a operand.Op, b, to reg.VecVirtual) { build.VPXORQ(a, b, to) }
 
 func (avx512GFNI) loops() []loop {
-	return []loop{{lanes: 1, streaming: true, unrolled: 10}, {lanes: 4}, {lanes: 1}}
+	return []loop{{lanes: 1, streaming: true, unrolled: true}, {lanes: 4}, {lanes: 1}}
 }
 
 func (s avx512GFNI) add(to chunk, terms []chunk) {

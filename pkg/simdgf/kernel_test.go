@@ -201,7 +201,8 @@ func TestStepsFeedEachOtherAcrossWindows(t *testing.T) {
 	steps, inputs, outputs := chain()
 	forEachTier(t, func(t *testing.T, tier Tier) {
 		p := mustCompile(t, tier, steps...)
-		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 3*window + 321} {
+		window := p.window
+		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 2*window + prefetchBytes + 65} {
 			t.Run(fmt.Sprint(size), func(t *testing.T) {
 				t.Parallel()
 				checkRun(t, p, steps, inputs, outputs, size, 1)

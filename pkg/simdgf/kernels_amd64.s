@@ -4,223 +4,340 @@
 
 #include "textflag.h"
 
-// func avx512GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXORQ Z0, Z0, Z0
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z1
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	VPBROADCASTQ   (BX), Z3
-	VPBROADCASTQ   8(BX), Z4
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
-	VPTERNLOGQ     $0x96, Z1, Z2, Z0
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z1
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	VPBROADCASTQ   (BX), Z3
-	VPBROADCASTQ   8(BX), Z4
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
-	VPTERNLOGQ     $0x96, Z1, Z2, Z0
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z1
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	VPBROADCASTQ   (BX), Z3
-	VPBROADCASTQ   8(BX), Z4
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
-	VPTERNLOGQ     $0x96, Z1, Z2, Z0
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z1
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	VPBROADCASTQ   (BX), Z3
-	VPBROADCASTQ   8(BX), Z4
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
-	VPTERNLOGQ     $0x96, Z1, Z2, Z0
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z1
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	VPBROADCASTQ   (BX), Z3
-	VPBROADCASTQ   8(BX), Z4
-	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
-	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
-	VPTERNLOGQ     $0x96, Z1, Z2, Z0
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JGE            again5
-
-done6:
-	ADDQ $0x02, R8
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
 	SUBQ $0x01, R8
-	JL   done8
+	JL   done5
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
+	VPXORQ Z0, Z0, Z0
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
+
+again6:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	VPBROADCASTQ   (BX), Z3
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z3, Z1, Z1
+	VGF2P8AFFINEQB $0x00, Z4, Z2, Z2
+	VPTERNLOGQ     $0x96, Z1, Z2, Z0
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x02, SI
+	JGE            again6
+
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
+
+again8:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z1
+	VPBROADCASTQ   (BX), Z2
+	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
+	VPXORQ         Z1, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again8
+
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
+
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z1
+	SUBQ      $0x01, R8
+	JL        done13
+
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JGE    again12
+
+done13:
+	VPBROADCASTQ   (BX), Z2
+	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
+	VPXORQ         Z1, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
 	MOVQ           (DX), R9
 	ADDQ           $0x08, DX
 	ADDQ           AX, R9
 	VMOVDQU64      (R9), Z1
-	VPBROADCASTQ   (BX), Z2
-	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
-	VPXORQ         Z1, Z0, Z0
-	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, R8
-	JGE            again7
+	JL             done15
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JGE    again14
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z1
-	SUBQ       $0x01, R10
-	JL         done12
-
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z1, Z1
-	SUBQ       $0x01, R10
-	JGE        again11
-
-done12:
+done15:
 	VPBROADCASTQ   (BX), Z2
 	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
 	VPXORQ         Z1, Z0, Z0
 	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z1
+	SUBQ           $0x01, R8
+	JL             done17
 
-done10:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z1, Z1
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z2
+	VGF2P8AFFINEQB $0x00, Z2, Z1, Z1
+	VPXORQ         Z1, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns13:
+columns18:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip14
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip19
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z5, Z5, Z5
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
 	VPXORQ Z8, Z8, Z8
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done16
+	JL     done21
 
-again15:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -251,14 +368,14 @@ again15:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z8
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again15
+	JGE            again20
 
-done16:
+done21:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done18
+	JL   done23
 
-again17:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -277,15 +394,15 @@ again17:
 	VPXORQ         Z0, Z8, Z8
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again17
+	JGE            again22
 
-done18:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done23:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done20
+	JL   done25
 
-again19:
+again24:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -297,9 +414,9 @@ again19:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done22
+	JL        done27
 
-again21:
+again26:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -308,9 +425,9 @@ again21:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again21
+	JGE    again26
 
-done22:
+done27:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
 	VPXORQ         Z0, Z5, Z5
@@ -322,9 +439,9 @@ done22:
 	VPXORQ         Z0, Z8, Z8
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again19
+	JGE            again24
 
-done20:
+done25:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -333,22 +450,22 @@ done20:
 	VMOVDQU64 Z7, 128(BX)
 	VMOVDQU64 Z8, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns13
+	JMP       columns18
 
-skip14:
-columns23:
+skip19:
+columns28:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip24
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip29
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z9, Z9, Z9
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done26
+	JL     done31
 
-again25:
+again30:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -364,14 +481,14 @@ again25:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z9
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again25
+	JGE            again30
 
-done26:
+done31:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done28
+	JL   done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -381,15 +498,15 @@ again27:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again27
+	JGE            again32
 
-done28:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done33:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -398,188 +515,223 @@ again29:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done32
+	JL        done37
 
-again31:
+again36:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again31
+	JGE    again36
 
-done32:
+done37:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again29
+	JGE            again34
 
-done30:
+done35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z9, (BX)
 	MOVQ      CX, AX
-	JMP       columns23
+	JMP       columns28
 
-skip24:
+skip29:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, MMX+
-TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), DI
-	LEAQ 256(AX), BX
-	XORQ SI, SI
-	CMPQ BX, DI
-	JL   skip4
-	SUBQ DI, BX
-	MOVQ from+80(FP), SI
-	ADDQ SI, BX
-	MOVQ operands_len+8(FP), SI
-
-skip4:
-	VPXORQ Z0, Z0, Z0
-	MOVQ   singles+72(FP), DI
-	SUBQ   $0x02, DI
-	JL     done6
-
-again5:
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z2
-	VPTERNLOGQ $0x96, Z1, Z2, Z0
-	SUBQ       $0x02, DI
-	JL         done6
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z2
-	VPTERNLOGQ $0x96, Z1, Z2, Z0
-	SUBQ       $0x02, DI
-	JL         done6
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z2
-	VPTERNLOGQ $0x96, Z1, Z2, Z0
-	SUBQ       $0x02, DI
-	JL         done6
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z2
-	VPTERNLOGQ $0x96, Z1, Z2, Z0
-	SUBQ       $0x02, DI
-	JL         done6
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	MOVQ       (DX)(SI*8), R8
-	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z2
-	VPTERNLOGQ $0x96, Z1, Z2, Z0
-	SUBQ       $0x02, DI
-	JGE        again5
-
-done6:
-	ADDQ $0x02, DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), BX
+	MOVQ prefetch_base+88(FP), SI
+	ADDQ AX, BX
+	MOVQ prefetch_len+96(FP), DI
 	SUBQ $0x01, DI
-	JL   done8
+	JL   done5
 
-again7:
-	MOVQ       (DX)(SI*8), R8
+again4:
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
 	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU64  (R8), Z1
-	VPXORQ     Z1, Z0, Z0
 	SUBQ       $0x01, DI
-	JGE        again7
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JGE        again4
 
-done8:
-	MOVQ       (DX)(SI*8), SI
-	PREFETCHT0 (SI)(BX*1)
-	MOVQ       (DX), BX
+done5:
+	VPXORQ Z0, Z0, Z0
+	MOVQ   singles+56(FP), BX
+	SUBQ   $0x02, BX
+	JL     done7
+
+again6:
+	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z1
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, BX
+	JL         done7
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z1
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, BX
+	JL         done7
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z1
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, BX
+	JL         done7
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z1
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, BX
+	JL         done7
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z1
+	MOVQ       (DX), SI
+	ADDQ       $0x08, DX
+	ADDQ       AX, SI
+	VMOVDQU64  (SI), Z2
+	VPTERNLOGQ $0x96, Z1, Z2, Z0
+	SUBQ       $0x02, BX
+	JGE        again6
+
+done7:
+	ADDQ $0x02, BX
+	SUBQ $0x01, BX
+	JL   done9
+
+again8:
+	MOVQ      (DX), SI
+	ADDQ      $0x08, DX
+	ADDQ      AX, SI
+	VMOVDQU64 (SI), Z1
+	VPXORQ    Z1, Z0, Z0
+	SUBQ      $0x01, BX
+	JGE       again8
+
+done9:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns9:
+columns10:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip10
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip11
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z3, Z3, Z3
 	VPXORQ Z4, Z4, Z4
 	VPXORQ Z5, Z5, Z5
 	VPXORQ Z6, Z6, Z6
-	MOVQ   singles+72(FP), BX
+	MOVQ   singles+56(FP), BX
 	SUBQ   $0x02, BX
-	JL     done12
+	JL     done13
 
-again11:
+again12:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -599,14 +751,14 @@ again11:
 	VPTERNLOGQ $0x96, Z2, Z11, Z5
 	VPTERNLOGQ $0x96, Z8, Z12, Z6
 	SUBQ       $0x02, BX
-	JGE        again11
+	JGE        again12
 
-done12:
+done13:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   done14
+	JL   done15
 
-again13:
+again14:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
@@ -619,9 +771,9 @@ again13:
 	VPXORQ    Z2, Z5, Z5
 	VPXORQ    Z8, Z6, Z6
 	SUBQ      $0x01, BX
-	JGE       again13
+	JGE       again14
 
-done14:
+done15:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -630,22 +782,22 @@ done14:
 	VMOVDQU64 Z5, 128(BX)
 	VMOVDQU64 Z6, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns9
+	JMP       columns10
 
-skip10:
-columns15:
+skip11:
+columns16:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip16
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip17
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
-	MOVQ   singles+72(FP), BX
+	MOVQ   singles+56(FP), BX
 	SUBQ   $0x02, BX
-	JL     done18
+	JL     done19
 
-again17:
+again18:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -656,79 +808,134 @@ again17:
 	VMOVDQU64  (SI), Z1
 	VPTERNLOGQ $0x96, Z0, Z1, Z7
 	SUBQ       $0x02, BX
-	JGE        again17
+	JGE        again18
 
-done18:
+done19:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   done20
+	JL   done21
 
-again19:
+again20:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
 	VMOVDQU64 (SI), Z0
 	VPXORQ    Z0, Z7, Z7
 	SUBQ      $0x01, BX
-	JGE       again19
+	JGE       again20
 
-done20:
+done21:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z7, (BX)
 	MOVQ      CX, AX
-	JMP       columns15
+	JMP       columns16
 
-skip16:
+skip17:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   16(BX), Z5
 	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
@@ -740,20 +947,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   16(BX), Z5
 	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
@@ -765,20 +968,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   16(BX), Z5
 	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
@@ -790,20 +989,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   16(BX), Z5
 	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
@@ -815,20 +1010,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   16(BX), Z5
 	VGF2P8AFFINEQB $0x00, Z4, Z2, Z4
@@ -840,21 +1031,19 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
 	VPBROADCASTQ   (BX), Z3
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
 	VPXORQ         Z3, Z0, Z0
@@ -862,39 +1051,87 @@ again7:
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
 	VPXORQ         Z2, Z1, Z1
 	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again8
+
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
+
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z2
+	SUBQ      $0x01, R8
+	JL        done13
+
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again12
+
+done13:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
+	VPXORQ         Z3, Z0, Z0
+	VPBROADCASTQ   8(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
 	SUBQ           $0x01, R8
-	JGE            again7
+	JL             done15
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again14
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z2
-	SUBQ       $0x01, R10
-	JL         done12
-
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z2, Z2
-	SUBQ       $0x01, R10
-	JGE        again11
-
-done12:
+done15:
 	VPBROADCASTQ   (BX), Z3
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
 	VPXORQ         Z3, Z0, Z0
@@ -902,34 +1139,70 @@ done12:
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
 	VPXORQ         Z2, Z1, Z1
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	SUBQ           $0x01, R8
+	JL             done17
 
-done10:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z3
+	VPXORQ         Z3, Z0, Z0
+	VPBROADCASTQ   8(BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns13:
+columns18:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip14
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip19
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
 	VPXORQ Z8, Z8, Z8
@@ -938,11 +1211,11 @@ columns13:
 	VPXORQ Z11, Z11, Z11
 	VPXORQ Z12, Z12, Z12
 	VPXORQ Z13, Z13, Z13
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done16
+	JL     done21
 
-again15:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -987,14 +1260,14 @@ again15:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z13
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again15
+	JGE            again20
 
-done16:
+done21:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done18
+	JL   done23
 
-again17:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1022,15 +1295,15 @@ again17:
 	VPXORQ         Z0, Z13, Z13
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again17
+	JGE            again22
 
-done18:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done23:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done20
+	JL   done25
 
-again19:
+again24:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1042,9 +1315,9 @@ again19:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done22
+	JL        done27
 
-again21:
+again26:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -1053,9 +1326,9 @@ again21:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again21
+	JGE    again26
 
-done22:
+done27:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z6, Z6
@@ -1076,9 +1349,9 @@ done22:
 	VPXORQ         Z0, Z13, Z13
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again19
+	JGE            again24
 
-done20:
+done25:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1094,23 +1367,23 @@ done20:
 	VMOVDQU64 Z12, 128(BX)
 	VMOVDQU64 Z13, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns13
+	JMP       columns18
 
-skip14:
-columns23:
+skip19:
+columns28:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip24
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip29
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done26
+	JL     done31
 
-again25:
+again30:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1131,14 +1404,14 @@ again25:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z15
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again25
+	JGE            again30
 
-done26:
+done31:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done28
+	JL   done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1151,15 +1424,15 @@ again27:
 	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again27
+	JGE            again32
 
-done28:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done33:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1168,17 +1441,17 @@ again29:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done32
+	JL        done37
 
-again31:
+again36:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again31
+	JGE    again36
 
-done32:
+done37:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z14, Z14
@@ -1187,9 +1460,9 @@ done32:
 	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again29
+	JGE            again34
 
-done30:
+done35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1199,57 +1472,112 @@ done30:
 	ADDQ      AX, BX
 	VMOVDQU64 Z15, (BX)
 	MOVQ      CX, AX
-	JMP       columns23
+	JMP       columns28
 
-skip24:
+skip29:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   8(BX), Z5
@@ -1257,20 +1585,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z0
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   8(BX), Z5
@@ -1278,20 +1602,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z0
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   8(BX), Z5
@@ -1299,20 +1619,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z0
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   8(BX), Z5
@@ -1320,20 +1636,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z0
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z1
 	VPBROADCASTQ   (BX), Z4
 	VPBROADCASTQ   8(BX), Z5
@@ -1341,97 +1653,173 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z3
 	VPTERNLOGQ     $0x96, Z2, Z3, Z0
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z2
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z2
 	VPXORQ         Z2, Z1, Z1
 	VPBROADCASTQ   (BX), Z3
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
 	VPXORQ         Z2, Z0, Z0
 	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R8
-	JGE            again7
+	SUBQ           $0x01, SI
+	JGE            again8
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z2
-	SUBQ       $0x01, R10
-	JL         done12
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z2
+	SUBQ      $0x01, R8
+	JL        done13
 
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z2, Z2
-	SUBQ       $0x01, R10
-	JGE        again11
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again12
 
-done12:
+done13:
 	VPBROADCASTQ   (BX), Z3
 	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
 	VPXORQ         Z2, Z0, Z0
 	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	SUBQ           $0x01, R8
+	JL             done15
 
-done10:
-	MOVB   fold+96(FP), BL
-	TESTB  BL, BL
-	JZ     skip13
-	VPXORQ Z0, Z1, Z1
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again14
 
-skip13:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+done15:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z2
+	SUBQ           $0x01, R8
+	JL             done17
+
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z2, Z2
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z3
+	VGF2P8AFFINEQB $0x00, Z3, Z2, Z2
+	VPXORQ         Z2, Z0, Z0
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip18
+	VPXORQ  Z0, Z1, Z1
+
+skip18:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns14:
+columns19:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip15
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip20
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
 	VPXORQ Z8, Z8, Z8
@@ -1440,11 +1828,11 @@ columns14:
 	VPXORQ Z11, Z11, Z11
 	VPXORQ Z12, Z12, Z12
 	VPXORQ Z13, Z13, Z13
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done17
+	JL     done22
 
-again16:
+again21:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1479,14 +1867,14 @@ again16:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z9
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again16
+	JGE            again21
 
-done17:
+done22:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done19
+	JL   done24
 
-again18:
+again23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1509,15 +1897,15 @@ again18:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again18
+	JGE            again23
 
-done19:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done24:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done21
+	JL   done26
 
-again20:
+again25:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1529,9 +1917,9 @@ again20:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done23
+	JL        done28
 
-again22:
+again27:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -1540,9 +1928,9 @@ again22:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again22
+	JGE    again27
 
-done23:
+done28:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
 	VPXORQ         Z0, Z6, Z6
@@ -1554,18 +1942,18 @@ done23:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again20
+	JGE            again25
 
-done21:
-	MOVB   fold+96(FP), BL
-	TESTB  BL, BL
-	JZ     skip24
-	VPXORQ Z6, Z10, Z10
-	VPXORQ Z7, Z11, Z11
-	VPXORQ Z8, Z12, Z12
-	VPXORQ Z9, Z13, Z13
+done26:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip29
+	VPXORQ  Z6, Z10, Z10
+	VPXORQ  Z7, Z11, Z11
+	VPXORQ  Z8, Z12, Z12
+	VPXORQ  Z9, Z13, Z13
 
-skip24:
+skip29:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1581,23 +1969,23 @@ skip24:
 	VMOVDQU64 Z12, 128(BX)
 	VMOVDQU64 Z13, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns14
+	JMP       columns19
 
-skip15:
-columns25:
+skip20:
+columns30:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip26
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip31
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done28
+	JL     done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1614,14 +2002,14 @@ again27:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again27
+	JGE            again32
 
-done28:
+done33:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1632,15 +2020,15 @@ again29:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again29
+	JGE            again34
 
-done30:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done35:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done32
+	JL   done37
 
-again31:
+again36:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1649,31 +2037,31 @@ again31:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done34
+	JL        done39
 
-again33:
+again38:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again33
+	JGE    again38
 
-done34:
+done39:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again31
+	JGE            again36
 
-done32:
-	MOVB   fold+96(FP), BL
-	TESTB  BL, BL
-	JZ     skip35
-	VPXORQ Z14, Z15, Z15
+done37:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip40
+	VPXORQ  Z14, Z15, Z15
 
-skip35:
+skip40:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1683,58 +2071,113 @@ skip35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z15, (BX)
 	MOVQ      CX, AX
-	JMP       columns25
+	JMP       columns30
 
-skip26:
+skip31:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   24(BX), Z6
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
@@ -1751,20 +2194,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   24(BX), Z6
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
@@ -1781,20 +2220,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   24(BX), Z6
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
@@ -1811,20 +2246,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   24(BX), Z6
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
@@ -1841,20 +2272,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   24(BX), Z6
 	VGF2P8AFFINEQB $0x00, Z5, Z3, Z5
@@ -1871,21 +2298,19 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
 	VPXORQ         Z4, Z0, Z0
@@ -1896,39 +2321,90 @@ again7:
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
 	VPXORQ         Z3, Z2, Z2
 	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again8
+
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
+
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z3
+	SUBQ      $0x01, R8
+	JL        done13
+
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again12
+
+done13:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z1, Z1
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
 	SUBQ           $0x01, R8
-	JGE            again7
+	JL             done15
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again14
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z3
-	SUBQ       $0x01, R10
-	JL         done12
-
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z3, Z3
-	SUBQ       $0x01, R10
-	JGE        again11
-
-done12:
+done15:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
 	VPXORQ         Z4, Z0, Z0
@@ -1939,40 +2415,77 @@ done12:
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
 	VPXORQ         Z3, Z2, Z2
 	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	SUBQ           $0x01, R8
+	JL             done17
 
-done10:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z2, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z1, Z1
+	VPBROADCASTQ   16(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z2, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns13:
+columns18:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip14
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip19
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
 	VPXORQ Z8, Z8, Z8
 	VPXORQ Z9, Z9, Z9
@@ -1985,11 +2498,11 @@ columns13:
 	VPXORQ Z16, Z16, Z16
 	VPXORQ Z17, Z17, Z17
 	VPXORQ Z18, Z18, Z18
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done16
+	JL     done21
 
-again15:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2048,14 +2561,14 @@ again15:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z18
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again15
+	JGE            again20
 
-done16:
+done21:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done18
+	JL   done23
 
-again17:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2092,15 +2605,15 @@ again17:
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again17
+	JGE            again22
 
-done18:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done23:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done20
+	JL   done25
 
-again19:
+again24:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2112,9 +2625,9 @@ again19:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done22
+	JL        done27
 
-again21:
+again26:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -2123,9 +2636,9 @@ again21:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again21
+	JGE    again26
 
-done22:
+done27:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z7, Z7
@@ -2155,9 +2668,9 @@ done22:
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again19
+	JGE            again24
 
-done20:
+done25:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2180,24 +2693,24 @@ done20:
 	VMOVDQU64 Z17, 128(BX)
 	VMOVDQU64 Z18, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns13
+	JMP       columns18
 
-skip14:
-columns23:
+skip19:
+columns28:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip24
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip29
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z19, Z19, Z19
 	VPXORQ Z20, Z20, Z20
 	VPXORQ Z21, Z21, Z21
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done26
+	JL     done31
 
-again25:
+again30:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2223,14 +2736,14 @@ again25:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z21
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again25
+	JGE            again30
 
-done26:
+done31:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done28
+	JL   done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2246,15 +2759,15 @@ again27:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again27
+	JGE            again32
 
-done28:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done33:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2263,17 +2776,17 @@ again29:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done32
+	JL        done37
 
-again31:
+again36:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again31
+	JGE    again36
 
-done32:
+done37:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z19, Z19
@@ -2285,9 +2798,9 @@ done32:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again29
+	JGE            again34
 
-done30:
+done35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2301,58 +2814,113 @@ done30:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns23
+	JMP       columns28
 
-skip24:
+skip29:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   16(BX), Z6
@@ -2365,20 +2933,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   16(BX), Z6
@@ -2391,20 +2955,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   16(BX), Z6
@@ -2417,20 +2977,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   16(BX), Z6
@@ -2443,20 +2999,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z2
 	VPBROADCASTQ   (BX), Z5
 	VPBROADCASTQ   16(BX), Z6
@@ -2469,21 +3021,19 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z4
 	VPTERNLOGQ     $0x96, Z3, Z4, Z1
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z3
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z3
 	VPXORQ         Z3, Z2, Z2
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
@@ -2492,39 +3042,47 @@ again7:
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
 	VPXORQ         Z3, Z1, Z1
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R8
-	JGE            again7
+	SUBQ           $0x01, SI
+	JGE            again8
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z3
-	SUBQ       $0x01, R10
-	JL         done12
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z3
+	SUBQ      $0x01, R8
+	JL        done13
 
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z3, Z3
-	SUBQ       $0x01, R10
-	JGE        again11
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again12
 
-done12:
+done13:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
 	VPXORQ         Z4, Z0, Z0
@@ -2532,46 +3090,120 @@ done12:
 	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
 	VPXORQ         Z3, Z1, Z1
 	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	SUBQ           $0x01, R8
+	JL             done15
 
-done10:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip13
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again14
+
+done15:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z3
+	SUBQ           $0x01, R8
+	JL             done17
+
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z3, Z3
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z4
+	VPXORQ         Z4, Z0, Z0
+	VPBROADCASTQ   8(BX), Z4
+	VGF2P8AFFINEQB $0x00, Z4, Z3, Z3
+	VPXORQ         Z3, Z1, Z1
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip18
 	VPTERNLOGQ $0x96, Z0, Z1, Z2
 
-skip13:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z2, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+skip18:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z2, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns14:
+columns19:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip15
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip20
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
 	VPXORQ Z8, Z8, Z8
 	VPXORQ Z9, Z9, Z9
@@ -2584,11 +3216,11 @@ columns14:
 	VPXORQ Z16, Z16, Z16
 	VPXORQ Z17, Z17, Z17
 	VPXORQ Z18, Z18, Z18
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done17
+	JL     done22
 
-again16:
+again21:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2637,14 +3269,14 @@ again16:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z14
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again16
+	JGE            again21
 
-done17:
+done22:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done19
+	JL   done24
 
-again18:
+again23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2676,15 +3308,15 @@ again18:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again18
+	JGE            again23
 
-done19:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done24:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done21
+	JL   done26
 
-again20:
+again25:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2696,9 +3328,9 @@ again20:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done23
+	JL        done28
 
-again22:
+again27:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -2707,9 +3339,9 @@ again22:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again22
+	JGE    again27
 
-done23:
+done28:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z7, Z7
@@ -2730,18 +3362,18 @@ done23:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again20
+	JGE            again25
 
-done21:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip24
+done26:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip29
 	VPTERNLOGQ $0x96, Z7, Z11, Z15
 	VPTERNLOGQ $0x96, Z8, Z12, Z16
 	VPTERNLOGQ $0x96, Z9, Z13, Z17
 	VPTERNLOGQ $0x96, Z10, Z14, Z18
 
-skip24:
+skip29:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2764,24 +3396,24 @@ skip24:
 	VMOVDQU64 Z17, 128(BX)
 	VMOVDQU64 Z18, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns14
+	JMP       columns19
 
-skip15:
-columns25:
+skip20:
+columns30:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip26
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip31
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z19, Z19, Z19
 	VPXORQ Z20, Z20, Z20
 	VPXORQ Z21, Z21, Z21
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done28
+	JL     done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2803,14 +3435,14 @@ again27:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z20
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again27
+	JGE            again32
 
-done28:
+done33:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2824,15 +3456,15 @@ again29:
 	VPXORQ         Z0, Z20, Z20
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again29
+	JGE            again34
 
-done30:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done35:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done32
+	JL   done37
 
-again31:
+again36:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2841,17 +3473,17 @@ again31:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done34
+	JL        done39
 
-again33:
+again38:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again33
+	JGE    again38
 
-done34:
+done39:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z19, Z19
@@ -2860,15 +3492,15 @@ done34:
 	VPXORQ         Z0, Z20, Z20
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again31
+	JGE            again36
 
-done32:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip35
+done37:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip40
 	VPTERNLOGQ $0x96, Z19, Z20, Z21
 
-skip35:
+skip40:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2882,59 +3514,114 @@ skip35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns25
+	JMP       columns30
 
-skip26:
+skip31:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   32(BX), Z7
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
@@ -2956,20 +3643,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   32(BX), Z7
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
@@ -2991,20 +3674,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   32(BX), Z7
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
@@ -3026,20 +3705,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   32(BX), Z7
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
@@ -3061,20 +3736,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   32(BX), Z7
 	VGF2P8AFFINEQB $0x00, Z6, Z4, Z6
@@ -3096,21 +3767,19 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	ADDQ           $0x00000040, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPBROADCASTQ   (BX), Z5
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
 	VPXORQ         Z5, Z0, Z0
@@ -3124,39 +3793,93 @@ again7:
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
 	VPXORQ         Z4, Z3, Z3
 	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again8
+
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
+
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z4
+	SUBQ      $0x01, R8
+	JL        done13
+
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again12
+
+done13:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z2, Z2
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z3, Z3
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
 	SUBQ           $0x01, R8
-	JGE            again7
+	JL             done15
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again14
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z4
-	SUBQ       $0x01, R10
-	JL         done12
-
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z4, Z4
-	SUBQ       $0x01, R10
-	JGE        again11
-
-done12:
+done15:
 	VPBROADCASTQ   (BX), Z5
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
 	VPXORQ         Z5, Z0, Z0
@@ -3170,46 +3893,84 @@ done12:
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
 	VPXORQ         Z4, Z3, Z3
 	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	SUBQ           $0x01, R8
+	JL             done17
 
-done10:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z2, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z3, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z2, Z2
+	VPBROADCASTQ   24(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z3, Z3
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z2, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z3, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns13:
+columns18:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip14
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip19
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z8, Z8, Z8
 	VPXORQ Z9, Z9, Z9
 	VPXORQ Z10, Z10, Z10
@@ -3226,11 +3987,11 @@ columns13:
 	VPXORQ Z21, Z21, Z21
 	VPXORQ Z22, Z22, Z22
 	VPXORQ Z23, Z23, Z23
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done16
+	JL     done21
 
-again15:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3303,14 +4064,14 @@ again15:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z23
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x02, SI
-	JGE            again15
+	JGE            again20
 
-done16:
+done21:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done18
+	JL   done23
 
-again17:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3356,15 +4117,15 @@ again17:
 	VPXORQ         Z0, Z23, Z23
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again17
+	JGE            again22
 
-done18:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done23:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done20
+	JL   done25
 
-again19:
+again24:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -3376,9 +4137,9 @@ again19:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done22
+	JL        done27
 
-again21:
+again26:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -3387,9 +4148,9 @@ again21:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again21
+	JGE    again26
 
-done22:
+done27:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z8, Z8
@@ -3428,9 +4189,9 @@ done22:
 	VPXORQ         Z0, Z23, Z23
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again19
+	JGE            again24
 
-done20:
+done25:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -3460,25 +4221,25 @@ done20:
 	VMOVDQU64 Z22, 128(BX)
 	VMOVDQU64 Z23, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns13
+	JMP       columns18
 
-skip14:
-columns23:
+skip19:
+columns28:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip24
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip29
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z24, Z24, Z24
 	VPXORQ Z25, Z25, Z25
 	VPXORQ Z26, Z26, Z26
 	VPXORQ Z27, Z27, Z27
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done26
+	JL     done31
 
-again25:
+again30:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3509,14 +4270,14 @@ again25:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z27
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x02, SI
-	JGE            again25
+	JGE            again30
 
-done26:
+done31:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done28
+	JL   done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3535,15 +4296,15 @@ again27:
 	VPXORQ         Z0, Z27, Z27
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again27
+	JGE            again32
 
-done28:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done33:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -3552,17 +4313,17 @@ again29:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done32
+	JL        done37
 
-again31:
+again36:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again31
+	JGE    again36
 
-done32:
+done37:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -3577,9 +4338,9 @@ done32:
 	VPXORQ         Z0, Z27, Z27
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again29
+	JGE            again34
 
-done30:
+done35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -3597,59 +4358,114 @@ done30:
 	ADDQ      AX, BX
 	VMOVDQU64 Z27, (BX)
 	MOVQ      CX, AX
-	JMP       columns23
+	JMP       columns28
 
-skip24:
+skip29:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
-	MOVQ   singles+72(FP), R8
-	SUBQ   $0x02, R8
-	JL     done6
+	MOVQ   singles+56(FP), SI
+	SUBQ   $0x02, SI
+	JL     done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   24(BX), Z7
@@ -3667,20 +4483,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   24(BX), Z7
@@ -3698,20 +4510,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   24(BX), Z7
@@ -3729,20 +4537,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   24(BX), Z7
@@ -3760,20 +4564,16 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JL             done6
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	SUBQ           $0x02, SI
+	JL             done7
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z5
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z3
 	VPBROADCASTQ   (BX), Z6
 	VPBROADCASTQ   24(BX), Z7
@@ -3791,21 +4591,19 @@ again5:
 	VGF2P8AFFINEQB $0x00, Z7, Z5, Z5
 	VPTERNLOGQ     $0x96, Z4, Z5, Z2
 	ADDQ           $0x00000030, BX
-	SUBQ           $0x02, R8
-	JGE            again5
+	SUBQ           $0x02, SI
+	JGE            again6
 
-done6:
-	ADDQ $0x02, R8
-	SUBQ $0x01, R8
-	JL   done8
+done7:
+	ADDQ $0x02, SI
+	SUBQ $0x01, SI
+	JL   done9
 
-again7:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again8:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU64      (R9), Z4
+	ADDQ           AX, DI
+	VMOVDQU64      (DI), Z4
 	VPXORQ         Z4, Z3, Z3
 	VPBROADCASTQ   (BX), Z5
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
@@ -3817,39 +4615,47 @@ again7:
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
 	VPXORQ         Z4, Z2, Z2
 	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R8
-	JGE            again7
+	SUBQ           $0x01, SI
+	JGE            again8
 
-done8:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done10
+done9:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done11
 
-again9:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU64  (R11), Z4
-	SUBQ       $0x01, R10
-	JL         done12
+again10:
+	MOVQ      (SI), R8
+	ADDQ      $0x08, SI
+	DECQ      R8
+	MOVQ      (DX), R9
+	ADDQ      $0x08, DX
+	ADDQ      AX, R9
+	VMOVDQU64 (R9), Z4
+	SUBQ      $0x01, R8
+	JL        done13
 
-again11:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXORQ     (R11), Z4, Z4
-	SUBQ       $0x01, R10
-	JGE        again11
+again12:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done13
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again12
 
-done12:
+done13:
 	VPBROADCASTQ   (BX), Z5
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
 	VPXORQ         Z5, Z0, Z0
@@ -3860,53 +4666,131 @@ done12:
 	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
 	VPXORQ         Z4, Z2, Z2
 	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R9
-	JGE            again9
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	SUBQ           $0x01, R8
+	JL             done15
 
-done10:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip13
+again14:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done15
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again14
+
+done15:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JL             done11
+	MOVQ           (SI), R8
+	ADDQ           $0x08, SI
+	DECQ           R8
+	MOVQ           (DX), R9
+	ADDQ           $0x08, DX
+	ADDQ           AX, R9
+	VMOVDQU64      (R9), Z4
+	SUBQ           $0x01, R8
+	JL             done17
+
+again16:
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JL     done17
+	MOVQ   (DX), R9
+	ADDQ   $0x08, DX
+	ADDQ   AX, R9
+	VPXORQ (R9), Z4, Z4
+	SUBQ   $0x01, R8
+	JGE    again16
+
+done17:
+	VPBROADCASTQ   (BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z0, Z0
+	VPBROADCASTQ   8(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z5
+	VPXORQ         Z5, Z1, Z1
+	VPBROADCASTQ   16(BX), Z5
+	VGF2P8AFFINEQB $0x00, Z5, Z4, Z4
+	VPXORQ         Z4, Z2, Z2
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again10
+
+done11:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip18
 	VPTERNLOGQ $0x96, Z0, Z1, Z3
 	VPXORQ     Z2, Z3, Z3
 
-skip13:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z0, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z1, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z2, (BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU64  Z3, (BX)
-	MOVQ       CX, AX
-	JMP        columns2
+skip18:
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z0, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z1, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z2, (BX)
+	MOVQ      (DX), BX
+	ADDQ      $0x08, DX
+	ADDQ      AX, BX
+	VMOVDQU64 Z3, (BX)
+	MOVQ      CX, AX
+	JMP       columns2
 
 skip3:
 skip1:
-columns14:
+columns19:
 	LEAQ   256(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip15
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip20
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z8, Z8, Z8
 	VPXORQ Z9, Z9, Z9
 	VPXORQ Z10, Z10, Z10
@@ -3923,11 +4807,11 @@ columns14:
 	VPXORQ Z21, Z21, Z21
 	VPXORQ Z22, Z22, Z22
 	VPXORQ Z23, Z23, Z23
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done17
+	JL     done22
 
-again16:
+again21:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3990,14 +4874,14 @@ again16:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z19
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again16
+	JGE            again21
 
-done17:
+done22:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done19
+	JL   done24
 
-again18:
+again23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4038,15 +4922,15 @@ again18:
 	VPXORQ         Z0, Z19, Z19
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again18
+	JGE            again23
 
-done19:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done24:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done21
+	JL   done26
 
-again20:
+again25:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -4058,9 +4942,9 @@ again20:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done23
+	JL        done28
 
-again22:
+again27:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -4069,9 +4953,9 @@ again22:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again22
+	JGE    again27
 
-done23:
+done28:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z8, Z8
@@ -4101,12 +4985,12 @@ done23:
 	VPXORQ         Z0, Z19, Z19
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again20
+	JGE            again25
 
-done21:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip24
+done26:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip29
 	VPTERNLOGQ $0x96, Z8, Z12, Z20
 	VPTERNLOGQ $0x96, Z9, Z13, Z21
 	VPTERNLOGQ $0x96, Z10, Z14, Z22
@@ -4116,7 +5000,7 @@ done21:
 	VPXORQ     Z18, Z22, Z22
 	VPXORQ     Z19, Z23, Z23
 
-skip24:
+skip29:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -4146,25 +5030,25 @@ skip24:
 	VMOVDQU64 Z22, 128(BX)
 	VMOVDQU64 Z23, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns14
+	JMP       columns19
 
-skip15:
-columns25:
+skip20:
+columns30:
 	LEAQ   64(AX), CX
-	MOVQ   to+88(FP), DX
+	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip26
-	MOVQ   operands_base+0(FP), DX
-	MOVQ   tables_base+24(FP), BX
+	JG     skip31
+	MOVQ   operands+0(FP), DX
+	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z24, Z24, Z24
 	VPXORQ Z25, Z25, Z25
 	VPXORQ Z26, Z26, Z26
 	VPXORQ Z27, Z27, Z27
-	MOVQ   singles+72(FP), SI
+	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done28
+	JL     done33
 
-again27:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4191,14 +5075,14 @@ again27:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z26
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again27
+	JGE            again32
 
-done28:
+done33:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done30
+	JL   done35
 
-again29:
+again34:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4215,15 +5099,15 @@ again29:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again29
+	JGE            again34
 
-done30:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done35:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done32
+	JL   done37
 
-again31:
+again36:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -4232,17 +5116,17 @@ again31:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done34
+	JL        done39
 
-again33:
+again38:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again33
+	JGE    again38
 
-done34:
+done39:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -4254,16 +5138,16 @@ done34:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again31
+	JGE            again36
 
-done32:
-	MOVB       fold+96(FP), BL
-	TESTB      BL, BL
-	JZ         skip35
+done37:
+	MOVBQZX    fold+64(FP), BX
+	TESTQ      BX, BX
+	JZ         skip40
 	VPTERNLOGQ $0x96, Z24, Z25, Z27
 	VPXORQ     Z26, Z27, Z27
 
-skip35:
+skip40:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -4281,129 +5165,104 @@ skip35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z27, (BX)
 	MOVQ      CX, AX
-	JMP       columns25
+	JMP       columns30
 
-skip26:
+skip31:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y2
-	VMOVDQU        32(R9), Y3
-	VPBROADCASTQ   (BX), Y4
-	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
-	VPXOR          Y2, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
-	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y2
-	VMOVDQU    32(R11), Y3
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y2, Y2
-	VPXOR      32(R11), Y3, Y3
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPBROADCASTQ   (BX), Y4
-	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
-	VPXOR          Y2, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
-	VPXOR          Y2, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns11:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4416,15 +5275,15 @@ again13:
 	VPXOR          Y2, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -4434,18 +5293,18 @@ again15:
 	VMOVDQU (R9), Y2
 	VMOVDQU 32(R9), Y3
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y2, Y2
 	VPXOR 32(R9), Y3, Y3
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPBROADCASTQ   (BX), Y4
 	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
 	VPXOR          Y2, Y0, Y0
@@ -4453,93 +5312,189 @@ done18:
 	VPXOR          Y2, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
+	JMP     columns2
 
-skip12:
+skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
+
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y2
+	VMOVDQU        32(DI), Y3
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again14
+
+done15:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
+
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y2
+	VMOVDQU 32(R9), Y3
+	SUBQ    $0x01, R8
+	JL      done19
+
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y2, Y2
+	VPXOR 32(R9), Y3, Y3
+	SUBQ  $0x01, R8
+	JGE   again18
+
+done19:
+	VPBROADCASTQ   (BX), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
+	VPXOR          Y2, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y2
+	VPXOR          Y2, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again16
+
+done17:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
+
+skip13:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), DI
-	LEAQ 256(AX), BX
-	XORQ SI, SI
-	CMPQ BX, DI
-	JL   skip4
-	SUBQ DI, BX
-	MOVQ from+80(FP), SI
-	ADDQ SI, BX
-	MOVQ operands_len+8(FP), SI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), BX
+	MOVQ prefetch_base+88(FP), SI
+	ADDQ AX, BX
+	MOVQ prefetch_len+96(FP), DI
+	SUBQ $0x01, DI
+	JL   done5
 
-skip4:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), DI
-	SUBQ  $0x01, DI
-	JL    done6
-
-again5:
-	MOVQ       (DX)(SI*8), R8
+again4:
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
 	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU    (R8), Y2
-	VMOVDQU    32(R8), Y3
-	VPXOR      Y2, Y0, Y0
-	VPXOR      Y3, Y1, Y1
 	SUBQ       $0x01, DI
-	JGE        again5
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JGE        again4
 
-done6:
-	MOVQ       (DX)(SI*8), SI
-	PREFETCHT0 (SI)(BX*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns7:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip8
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), BX
+	MOVQ  singles+56(FP), BX
 	SUBQ  $0x01, BX
-	JL    done10
+	JL    done7
 
-again9:
+again6:
 	MOVQ    (DX), SI
 	ADDQ    $0x08, DX
 	ADDQ    AX, SI
@@ -4548,159 +5503,150 @@ again9:
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
 	SUBQ    $0x01, BX
-	JGE     again9
+	JGE     again6
 
-done10:
+done7:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns7
+	JMP     columns2
 
-skip8:
+skip3:
+skip1:
+columns8:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip9
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+56(FP), BX
+	SUBQ  $0x01, BX
+	JL    done11
+
+again10:
+	MOVQ    (DX), SI
+	ADDQ    $0x08, DX
+	ADDQ    AX, SI
+	VMOVDQU (SI), Y2
+	VMOVDQU 32(SI), Y3
+	VPXOR   Y2, Y0, Y0
+	VPXOR   Y3, Y1, Y1
+	SUBQ    $0x01, BX
+	JGE     again10
+
+done11:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns8
+
+skip9:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y4
-	VMOVDQU        32(R9), Y5
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
-	VPXOR          Y7, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y4
-	VMOVDQU    32(R11), Y5
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y4, Y4
-	VPXOR      32(R11), Y5, Y5
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
-	VPXOR          Y7, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPBROADCASTQ   8(BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns11:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4718,15 +5664,15 @@ again13:
 	VPXOR          Y4, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -4736,18 +5682,18 @@ again15:
 	VMOVDQU (R9), Y4
 	VMOVDQU 32(R9), Y5
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y4, Y4
 	VPXOR 32(R9), Y5, Y5
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPBROADCASTQ   (BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
 	VPXOR          Y7, Y0, Y0
@@ -4760,9 +5706,9 @@ done18:
 	VPXOR          Y4, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -4774,145 +5720,22 @@ done16:
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
-	JZ    skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y4
-	VMOVDQU        32(R9), Y5
-	VPXOR          Y4, Y2, Y2
-	VPXOR          Y5, Y3, Y3
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y4
-	VMOVDQU    32(R11), Y5
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y4, Y4
-	VPXOR      32(R11), Y5, Y5
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPBROADCASTQ   (BX), Y6
-	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y0, Y2, Y2
-	VPXOR Y1, Y3, Y3
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -4922,20 +5745,23 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y4
 	VMOVDQU        32(DI), Y5
-	VPXOR          Y4, Y2, Y2
-	VPXOR          Y5, Y3, Y3
 	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y0, Y0
+	VPXOR          Y4, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -4962,22 +5788,20 @@ again18:
 
 done19:
 	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPBROADCASTQ   8(BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
-	VPXOR          Y4, Y0, Y0
+	VPXOR          Y4, Y2, Y2
 	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
-	VPXOR          Y4, Y1, Y1
-	ADDQ           $0x00000008, BX
+	VPXOR          Y4, Y3, Y3
+	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y0, Y2, Y2
-	VPXOR Y1, Y3, Y3
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -4995,165 +5819,366 @@ skip13:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y6
-	VMOVDQU        32(R9), Y7
-	VPBROADCASTQ   (BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R8
-	JGE            again5
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y4
+	VMOVDQU        32(DI), Y5
+	VPXOR          Y4, Y2, Y2
+	VPXOR          Y5, Y3, Y3
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again6
 
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
 
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y6
-	VMOVDQU    32(R11), Y7
-	SUBQ       $0x01, R10
-	JL         done10
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y4
+	VMOVDQU 32(R9), Y5
+	SUBQ    $0x01, R8
+	JL      done11
 
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y6, Y6
-	VPXOR      32(R11), Y7, Y7
-	SUBQ       $0x01, R10
-	JGE        again9
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y4, Y4
+	VPXOR 32(R9), Y5, Y5
+	SUBQ  $0x01, R8
+	JGE   again10
 
-done10:
-	VPBROADCASTQ   (BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPBROADCASTQ   16(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R9
-	JGE            again7
+done11:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again8
 
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y4, (BX)
-	VMOVDQU    Y5, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y0, Y2, Y2
+	VPXOR   Y1, Y3, Y3
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
 
 skip3:
 skip1:
-columns11:
+columns13:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y4
+	VMOVDQU        32(DI), Y5
+	VPXOR          Y4, Y2, Y2
+	VPXOR          Y5, Y3, Y3
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y4
+	VMOVDQU 32(R9), Y5
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y4, Y4
+	VPXOR 32(R9), Y5, Y5
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPBROADCASTQ   (BX), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
+	VPXOR          Y4, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y4
+	VPXOR          Y4, Y1, Y1
+	ADDQ           $0x00000008, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y0, Y2, Y2
+	VPXOR   Y1, Y3, Y3
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
+	VZEROUPPER
+	RET
+
+// func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5176,15 +6201,15 @@ again13:
 	VPXOR          Y6, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -5194,18 +6219,18 @@ again15:
 	VMOVDQU (R9), Y6
 	VMOVDQU 32(R9), Y7
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y6, Y6
 	VPXOR 32(R9), Y7, Y7
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPBROADCASTQ   (BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
@@ -5223,9 +6248,9 @@ done18:
 	VPXOR          Y6, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -5242,168 +6267,24 @@ done16:
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
-	JZ    skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y6
-	VMOVDQU        32(R9), Y7
-	VPXOR          Y6, Y4, Y4
-	VPXOR          Y7, Y5, Y5
-	VPBROADCASTQ   (BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y6
-	VMOVDQU    32(R11), Y7
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y6, Y6
-	VPXOR      32(R11), Y7, Y7
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPBROADCASTQ   (BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
-	VPXOR          Y9, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPBROADCASTQ   8(BX), Y8
-	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y0, Y4, Y4
-	VPXOR Y1, Y5, Y5
-	VPXOR Y2, Y4, Y4
-	VPXOR Y3, Y5, Y5
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y4, (BX)
-	VMOVDQU    Y5, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -5413,25 +6294,28 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y6
 	VMOVDQU        32(DI), Y7
-	VPXOR          Y6, Y4, Y4
-	VPXOR          Y7, Y5, Y5
 	VPBROADCASTQ   (BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
 	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y2, Y2
+	VPXOR          Y6, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -5463,24 +6347,20 @@ done19:
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
 	VPXOR          Y8, Y1, Y1
 	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPBROADCASTQ   16(BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
-	VPXOR          Y6, Y2, Y2
+	VPXOR          Y6, Y4, Y4
 	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
-	VPXOR          Y6, Y3, Y3
-	ADDQ           $0x00000010, BX
+	VPXOR          Y6, Y5, Y5
+	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y0, Y4, Y4
-	VPXOR Y1, Y5, Y5
-	VPXOR Y2, Y4, Y4
-	VPXOR Y3, Y5, Y5
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -5503,173 +6383,393 @@ skip13:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y8
-	VMOVDQU        32(R9), Y9
-	VPBROADCASTQ   (BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y6, Y6
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R8
-	JGE            again5
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y6
+	VMOVDQU        32(DI), Y7
+	VPXOR          Y6, Y4, Y4
+	VPXOR          Y7, Y5, Y5
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again6
 
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
 
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y8
-	VMOVDQU    32(R11), Y9
-	SUBQ       $0x01, R10
-	JL         done10
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y6
+	VMOVDQU 32(R9), Y7
+	SUBQ    $0x01, R8
+	JL      done11
 
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y8, Y8
-	VPXOR      32(R11), Y9, Y9
-	SUBQ       $0x01, R10
-	JGE        again9
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y6, Y6
+	VPXOR 32(R9), Y7, Y7
+	SUBQ  $0x01, R8
+	JGE   again10
 
-done10:
-	VPBROADCASTQ   (BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPBROADCASTQ   24(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y6, Y6
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y7, Y7
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R9
-	JGE            again7
+done11:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again8
 
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y4, (BX)
-	VMOVDQU    Y5, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y6, (BX)
-	VMOVDQU    Y7, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y0, Y4, Y4
+	VPXOR   Y1, Y5, Y5
+	VPXOR   Y2, Y4, Y4
+	VPXOR   Y3, Y5, Y5
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
 
 skip3:
 skip1:
-columns11:
+columns13:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y6
+	VMOVDQU        32(DI), Y7
+	VPXOR          Y6, Y4, Y4
+	VPXOR          Y7, Y5, Y5
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y6
+	VMOVDQU 32(R9), Y7
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y6, Y6
+	VPXOR 32(R9), Y7, Y7
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPBROADCASTQ   (BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y8
+	VPXOR          Y8, Y1, Y1
+	VPBROADCASTQ   8(BX), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y6
+	VPXOR          Y6, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y6
+	VPXOR          Y6, Y3, Y3
+	ADDQ           $0x00000010, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y0, Y4, Y4
+	VPXOR   Y1, Y5, Y5
+	VPXOR   Y2, Y4, Y4
+	VPXOR   Y3, Y5, Y5
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
+	VZEROUPPER
+	RET
+
+// func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -5678,11 +6778,11 @@ columns11:
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5710,15 +6810,15 @@ again13:
 	VPXOR          Y8, Y7, Y7
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -5728,18 +6828,18 @@ again15:
 	VMOVDQU (R9), Y8
 	VMOVDQU 32(R9), Y9
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y8, Y8
 	VPXOR 32(R9), Y9, Y9
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPBROADCASTQ   (BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
@@ -5762,9 +6862,9 @@ done18:
 	VPXOR          Y8, Y7, Y7
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -5786,182 +6886,17 @@ done16:
 	VMOVDQU Y6, (BX)
 	VMOVDQU Y7, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2GFNISum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
-	JZ    skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y8
-	VMOVDQU        32(R9), Y9
-	VPXOR          Y8, Y6, Y6
-	VPXOR          Y9, Y7, Y7
-	VPBROADCASTQ   (BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y8
-	VMOVDQU    32(R11), Y9
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y8, Y8
-	VPXOR      32(R11), Y9, Y9
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPBROADCASTQ   (BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y0, Y0
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPBROADCASTQ   8(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
-	VPXOR          Y11, Y2, Y2
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPBROADCASTQ   16(BX), Y10
-	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y4, Y4
-	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y0, Y6, Y6
-	VPXOR Y1, Y7, Y7
-	VPXOR Y2, Y6, Y6
-	VPXOR Y3, Y7, Y7
-	VPXOR Y4, Y6, Y6
-	VPXOR Y5, Y7, Y7
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y2, (BX)
-	VMOVDQU    Y3, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y4, (BX)
-	VMOVDQU    Y5, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y6, (BX)
-	VMOVDQU    Y7, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -5970,7 +6905,7 @@ columns12:
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -5980,8 +6915,6 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y8
 	VMOVDQU        32(DI), Y9
-	VPXOR          Y8, Y6, Y6
-	VPXOR          Y9, Y7, Y7
 	VPBROADCASTQ   (BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
@@ -5993,17 +6926,22 @@ again14:
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
 	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y4, Y4
+	VPXOR          Y8, Y6, Y6
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -6040,26 +6978,20 @@ done19:
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
 	VPXOR          Y10, Y3, Y3
 	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPBROADCASTQ   24(BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
-	VPXOR          Y8, Y4, Y4
+	VPXOR          Y8, Y6, Y6
 	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
-	VPXOR          Y8, Y5, Y5
-	ADDQ           $0x00000018, BX
+	VPXOR          Y8, Y7, Y7
+	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y0, Y6, Y6
-	VPXOR Y1, Y7, Y7
-	VPXOR Y2, Y6, Y6
-	VPXOR Y3, Y7, Y7
-	VPXOR Y4, Y6, Y6
-	VPXOR Y5, Y7, Y7
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6087,148 +7019,441 @@ skip13:
 	VZEROUPPER
 	RET
 
-// func avx2Plain1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, GFNI, MMX+
+TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
+	JZ    skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
+
+again6:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y8
+	VMOVDQU        32(DI), Y9
+	VPXOR          Y8, Y6, Y6
+	VPXOR          Y9, Y7, Y7
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again6
+
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
+
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y8
+	VMOVDQU 32(R9), Y9
+	SUBQ    $0x01, R8
+	JL      done11
+
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y8, Y8
+	VPXOR 32(R9), Y9, Y9
+	SUBQ  $0x01, R8
+	JGE   again10
+
+done11:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again8
+
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y0, Y6, Y6
+	VPXOR   Y1, Y7, Y7
+	VPXOR   Y2, Y6, Y6
+	VPXOR   Y3, Y7, Y7
+	VPXOR   Y4, Y6, Y6
+	VPXOR   Y5, Y7, Y7
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y6, (BX)
+	VMOVDQU Y7, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
+
+skip3:
+skip1:
+columns13:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y8
+	VMOVDQU        32(DI), Y9
+	VPXOR          Y8, Y6, Y6
+	VPXOR          Y9, Y7, Y7
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y8
+	VMOVDQU 32(R9), Y9
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y8, Y8
+	VPXOR 32(R9), Y9, Y9
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPBROADCASTQ   (BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPBROADCASTQ   8(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
+	VPXOR          Y11, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPBROADCASTQ   16(BX), Y10
+	VGF2P8AFFINEQB $0x00, Y10, Y8, Y8
+	VPXOR          Y8, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y10, Y9, Y8
+	VPXOR          Y8, Y5, Y5
+	ADDQ           $0x00000018, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y0, Y6, Y6
+	VPXOR   Y1, Y7, Y7
+	VPXOR   Y2, Y6, Y6
+	VPXOR   Y3, Y7, Y7
+	VPXOR   Y4, Y6, Y6
+	VPXOR   Y5, Y7, Y7
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y2, (BX)
+	VMOVDQU Y3, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y4, (BX)
+	VMOVDQU Y5, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y6, (BX)
+	VMOVDQU Y7, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
+	VZEROUPPER
+	RET
+
+// func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain1(SB), NOSPLIT, $0-98
+TEXT ·avx2Plain1(SB), NOSPLIT, $0-120
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
 	JZ           skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y3
-	VMOVDQU        32(R9), Y4
-	VPSRLQ         $0x04, Y3, Y5
-	VPAND          Y0, Y5, Y5
-	VPAND          Y0, Y3, Y3
-	VPSRLQ         $0x04, Y4, Y6
-	VPAND          Y0, Y6, Y6
-	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (BX), Y7
-	VPSHUFB        Y3, Y7, Y3
-	VPXOR          Y3, Y1, Y1
-	VPSHUFB        Y4, Y7, Y3
-	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(BX), Y3
-	VPSHUFB        Y5, Y3, Y4
-	VPXOR          Y4, Y1, Y1
-	VPSHUFB        Y6, Y3, Y3
-	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y3
-	VMOVDQU    32(R11), Y4
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y3, Y3
-	VPXOR      32(R11), Y4, Y4
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPSRLQ         $0x04, Y3, Y5
-	VPAND          Y0, Y5, Y5
-	VPAND          Y0, Y3, Y3
-	VPSRLQ         $0x04, Y4, Y6
-	VPAND          Y0, Y6, Y6
-	VPAND          Y0, Y4, Y4
-	VBROADCASTI128 (BX), Y7
-	VPSHUFB        Y3, Y7, Y3
-	VPXOR          Y3, Y1, Y1
-	VPSHUFB        Y4, Y7, Y3
-	VPXOR          Y3, Y2, Y2
-	VBROADCASTI128 16(BX), Y3
-	VPSHUFB        Y5, Y3, Y4
-	VPXOR          Y4, Y1, Y1
-	VPSHUFB        Y6, Y3, Y3
-	VPXOR          Y3, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns11:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6252,15 +7477,15 @@ again13:
 	VPXOR          Y3, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6270,18 +7495,18 @@ again15:
 	VMOVDQU (R9), Y3
 	VMOVDQU 32(R9), Y4
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y3, Y3
 	VPXOR 32(R9), Y4, Y4
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPSRLQ         $0x04, Y3, Y5
 	VPAND          Y0, Y5, Y5
 	VPAND          Y0, Y3, Y3
@@ -6300,93 +7525,211 @@ done18:
 	VPXOR          Y3, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
+	JMP     columns2
 
-skip12:
+skip3:
+skip1:
+columns12:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip13
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done15
+
+again14:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y3
+	VMOVDQU        32(DI), Y4
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again14
+
+done15:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done17
+
+again16:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y3
+	VMOVDQU 32(R9), Y4
+	SUBQ    $0x01, R8
+	JL      done19
+
+again18:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y3, Y3
+	VPXOR 32(R9), Y4, Y4
+	SUBQ  $0x01, R8
+	JGE   again18
+
+done19:
+	VPSRLQ         $0x04, Y3, Y5
+	VPAND          Y0, Y5, Y5
+	VPAND          Y0, Y3, Y3
+	VPSRLQ         $0x04, Y4, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y4, Y4
+	VBROADCASTI128 (BX), Y7
+	VPSHUFB        Y3, Y7, Y3
+	VPXOR          Y3, Y1, Y1
+	VPSHUFB        Y4, Y7, Y3
+	VPXOR          Y3, Y2, Y2
+	VBROADCASTI128 16(BX), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y6, Y3, Y3
+	VPXOR          Y3, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again16
+
+done17:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns12
+
+skip13:
 	VZEROUPPER
 	RET
 
-// func avx2Sum1(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum1(SB), NOSPLIT, $0-98
-	MOVQ  from+80(FP), AX
-	MOVB  streaming+97(FP), CL
-	TESTB CL, CL
+TEXT ·avx2Sum1(SB), NOSPLIT, $0-120
+	MOVQ  from+72(FP), AX
+	MOVQ  prefetch_len+96(FP), CX
+	TESTQ CX, CX
 	JZ    skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), DI
-	LEAQ 256(AX), BX
-	XORQ SI, SI
-	CMPQ BX, DI
-	JL   skip4
-	SUBQ DI, BX
-	MOVQ from+80(FP), SI
-	ADDQ SI, BX
-	MOVQ operands_len+8(FP), SI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), BX
+	MOVQ prefetch_base+88(FP), SI
+	ADDQ AX, BX
+	MOVQ prefetch_len+96(FP), DI
+	SUBQ $0x01, DI
+	JL   done5
 
-skip4:
-	VPXOR Y0, Y0, Y0
-	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), DI
-	SUBQ  $0x01, DI
-	JL    done6
-
-again5:
-	MOVQ       (DX)(SI*8), R8
+again4:
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
 	PREFETCHT0 (R8)(BX*1)
-	MOVQ       (DX), R8
-	ADDQ       $0x08, DX
-	ADDQ       AX, R8
-	VMOVDQU    (R8), Y2
-	VMOVDQU    32(R8), Y3
-	VPXOR      Y2, Y0, Y0
-	VPXOR      Y3, Y1, Y1
 	SUBQ       $0x01, DI
-	JGE        again5
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JL         done5
+	MOVQ       (SI), R8
+	ADDQ       $0x08, SI
+	PREFETCHT0 (R8)(BX*1)
+	SUBQ       $0x01, DI
+	JGE        again4
 
-done6:
-	MOVQ       (DX)(SI*8), SI
-	PREFETCHT0 (SI)(BX*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y0, (BX)
-	VMOVDQU    Y1, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns7:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip8
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+done5:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
-	MOVQ  singles+72(FP), BX
+	MOVQ  singles+56(FP), BX
 	SUBQ  $0x01, BX
-	JL    done10
+	JL    done7
 
-again9:
+again6:
 	MOVQ    (DX), SI
 	ADDQ    $0x08, DX
 	ADDQ    AX, SI
@@ -6395,194 +7738,153 @@ again9:
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
 	SUBQ    $0x01, BX
-	JGE     again9
+	JGE     again6
 
-done10:
+done7:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns7
+	JMP     columns2
 
-skip8:
+skip3:
+skip1:
+columns8:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip9
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	MOVQ  singles+56(FP), BX
+	SUBQ  $0x01, BX
+	JL    done11
+
+again10:
+	MOVQ    (DX), SI
+	ADDQ    $0x08, DX
+	ADDQ    AX, SI
+	VMOVDQU (SI), Y2
+	VMOVDQU 32(SI), Y3
+	VPXOR   Y2, Y0, Y0
+	VPXOR   Y3, Y1, Y1
+	SUBQ    $0x01, BX
+	JGE     again10
+
+done11:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y0, (BX)
+	VMOVDQU Y1, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns8
+
+skip9:
 	VZEROUPPER
 	RET
 
-// func avx2Plain2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain2(SB), NOSPLIT, $0-98
+TEXT ·avx2Plain2(SB), NOSPLIT, $0-120
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
 	JZ           skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y5
-	VMOVDQU        32(R9), Y6
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
-	VPSHUFB        Y5, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y6, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(BX), Y9
-	VPSHUFB        Y7, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y8, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(BX), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y3, Y3
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(BX), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y3, Y3
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y5
-	VMOVDQU    32(R11), Y6
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y5, Y5
-	VPXOR      32(R11), Y6, Y6
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
-	VPSHUFB        Y5, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y6, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 16(BX), Y9
-	VPSHUFB        Y7, Y9, Y10
-	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y8, Y9, Y9
-	VPXOR          Y9, Y2, Y2
-	VBROADCASTI128 32(BX), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y3, Y3
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y4, Y4
-	VBROADCASTI128 48(BX), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y3, Y3
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
-
-skip3:
-skip1:
-columns11:
-	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
-	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6616,15 +7918,15 @@ again13:
 	VPXOR          Y5, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6634,18 +7936,18 @@ again15:
 	VMOVDQU (R9), Y5
 	VMOVDQU 32(R9), Y6
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y5, Y5
 	VPXOR 32(R9), Y6, Y6
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
@@ -6674,9 +7976,9 @@ done18:
 	VPXOR          Y5, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6688,170 +7990,22 @@ done16:
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2Sum2(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum2(SB), NOSPLIT, $0-98
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
-	JZ           skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y5
-	VMOVDQU        32(R9), Y6
-	VPXOR          Y5, Y3, Y3
-	VPXOR          Y6, Y4, Y4
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y1, Y1
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y5
-	VMOVDQU    32(R11), Y6
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y5, Y5
-	VPXOR      32(R11), Y6, Y6
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
-	VPAND          Y0, Y6, Y6
-	VBROADCASTI128 (BX), Y9
-	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y1, Y1
-	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
-	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y1, Y1
-	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y1, Y3, Y3
-	VPXOR Y2, Y4, Y4
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -6861,8 +8015,6 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y5
 	VMOVDQU        32(DI), Y6
-	VPXOR          Y5, Y3, Y3
-	VPXOR          Y6, Y4, Y4
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
@@ -6870,22 +8022,32 @@ again14:
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
 	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(BX), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(BX), Y9
 	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y1, Y1
+	VPXOR          Y5, Y3, Y3
 	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(BX), Y5
 	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y1, Y1
+	VPXOR          Y6, Y3, Y3
 	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -6918,27 +8080,30 @@ done19:
 	VPAND          Y0, Y8, Y8
 	VPAND          Y0, Y6, Y6
 	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y6, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 16(BX), Y9
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y1, Y1
+	VPSHUFB        Y8, Y9, Y9
+	VPXOR          Y9, Y2, Y2
+	VBROADCASTI128 32(BX), Y9
 	VPSHUFB        Y5, Y9, Y5
-	VPXOR          Y5, Y1, Y1
+	VPXOR          Y5, Y3, Y3
 	VPSHUFB        Y6, Y9, Y5
-	VPXOR          Y5, Y2, Y2
-	VBROADCASTI128 16(BX), Y5
+	VPXOR          Y5, Y4, Y4
+	VBROADCASTI128 48(BX), Y5
 	VPSHUFB        Y7, Y5, Y6
-	VPXOR          Y6, Y1, Y1
+	VPXOR          Y6, Y3, Y3
 	VPSHUFB        Y8, Y5, Y5
-	VPXOR          Y5, Y2, Y2
-	ADDQ           $0x00000020, BX
+	VPXOR          Y5, Y4, Y4
+	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y1, Y3, Y3
-	VPXOR Y2, Y4, Y4
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6956,210 +8121,416 @@ skip13:
 	VZEROUPPER
 	RET
 
-// func avx2Plain3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain3(SB), NOSPLIT, $0-98
+TEXT ·avx2Sum2(SB), NOSPLIT, $0-120
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
 	JZ           skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y7
-	VMOVDQU        32(R9), Y8
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y5
+	VMOVDQU        32(DI), Y6
+	VPXOR          Y5, Y3, Y3
+	VPXOR          Y6, Y4, Y4
+	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(BX), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y5, Y5
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(BX), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y5, Y5
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, R8
-	JGE            again5
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again6
 
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
 
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y7
-	VMOVDQU    32(R11), Y8
-	SUBQ       $0x01, R10
-	JL         done10
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y5
+	VMOVDQU 32(R9), Y6
+	SUBQ    $0x01, R8
+	JL      done11
 
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y7, Y7
-	VPXOR      32(R11), Y8, Y8
-	SUBQ       $0x01, R10
-	JGE        again9
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y5, Y5
+	VPXOR 32(R9), Y6, Y6
+	SUBQ  $0x01, R8
+	JGE   again10
 
-done10:
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
+done11:
+	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
 	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 48(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y3, Y3
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y4, Y4
-	VBROADCASTI128 64(BX), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y5, Y5
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y6, Y6
-	VBROADCASTI128 80(BX), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y5, Y5
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, R9
-	JGE            again7
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again8
 
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y5, (BX)
-	VMOVDQU    Y6, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y1, Y3, Y3
+	VPXOR   Y2, Y4, Y4
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
 
 skip3:
 skip1:
-columns11:
+columns13:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y5
+	VMOVDQU        32(DI), Y6
+	VPXOR          Y5, Y3, Y3
+	VPXOR          Y6, Y4, Y4
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y5
+	VMOVDQU 32(R9), Y6
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y5, Y5
+	VPXOR 32(R9), Y6, Y6
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPSRLQ         $0x04, Y5, Y7
+	VPAND          Y0, Y7, Y7
+	VPAND          Y0, Y5, Y5
+	VPSRLQ         $0x04, Y6, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y6, Y6
+	VBROADCASTI128 (BX), Y9
+	VPSHUFB        Y5, Y9, Y5
+	VPXOR          Y5, Y1, Y1
+	VPSHUFB        Y6, Y9, Y5
+	VPXOR          Y5, Y2, Y2
+	VBROADCASTI128 16(BX), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y8, Y5, Y5
+	VPXOR          Y5, Y2, Y2
+	ADDQ           $0x00000020, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y1, Y3, Y3
+	VPXOR   Y2, Y4, Y4
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
+	VZEROUPPER
+	RET
+
+// func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain3(SB), NOSPLIT, $0-120
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -7203,15 +8574,15 @@ again13:
 	VPXOR          Y7, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -7221,18 +8592,18 @@ again15:
 	VMOVDQU (R9), Y7
 	VMOVDQU 32(R9), Y8
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y7, Y7
 	VPXOR 32(R9), Y8, Y8
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
@@ -7271,9 +8642,9 @@ done18:
 	VPXOR          Y7, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -7290,203 +8661,24 @@ done16:
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2Sum3(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum3(SB), NOSPLIT, $0-98
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
-	JZ           skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y7
-	VMOVDQU        32(R9), Y8
-	VPXOR          Y7, Y5, Y5
-	VPXOR          Y8, Y6, Y6
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
-	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
-	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y3, Y3
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y7
-	VMOVDQU    32(R11), Y8
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y7, Y7
-	VPXOR      32(R11), Y8, Y8
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPSRLQ         $0x04, Y7, Y9
-	VPAND          Y0, Y9, Y9
-	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y10
-	VPAND          Y0, Y10, Y10
-	VPAND          Y0, Y8, Y8
-	VBROADCASTI128 (BX), Y11
-	VPSHUFB        Y7, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y8, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 16(BX), Y11
-	VPSHUFB        Y9, Y11, Y12
-	VPXOR          Y12, Y1, Y1
-	VPSHUFB        Y10, Y11, Y11
-	VPXOR          Y11, Y2, Y2
-	VBROADCASTI128 32(BX), Y11
-	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y3, Y3
-	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
-	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y3, Y3
-	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y1, Y5, Y5
-	VPXOR Y2, Y6, Y6
-	VPXOR Y3, Y5, Y5
-	VPXOR Y4, Y6, Y6
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y5, (BX)
-	VMOVDQU    Y6, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -7496,8 +8688,6 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y7
 	VMOVDQU        32(DI), Y8
-	VPXOR          Y7, Y5, Y5
-	VPXOR          Y8, Y6, Y6
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
@@ -7515,22 +8705,32 @@ again14:
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
 	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
 	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y3, Y3
+	VPXOR          Y7, Y5, Y5
 	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
 	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y3, Y3
+	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -7573,29 +8773,30 @@ done19:
 	VPSHUFB        Y10, Y11, Y11
 	VPXOR          Y11, Y2, Y2
 	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 48(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y3, Y3
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y4, Y4
+	VBROADCASTI128 64(BX), Y11
 	VPSHUFB        Y7, Y11, Y7
-	VPXOR          Y7, Y3, Y3
+	VPXOR          Y7, Y5, Y5
 	VPSHUFB        Y8, Y11, Y7
-	VPXOR          Y7, Y4, Y4
-	VBROADCASTI128 48(BX), Y7
+	VPXOR          Y7, Y6, Y6
+	VBROADCASTI128 80(BX), Y7
 	VPSHUFB        Y9, Y7, Y8
-	VPXOR          Y8, Y3, Y3
+	VPXOR          Y8, Y5, Y5
 	VPSHUFB        Y10, Y7, Y7
-	VPXOR          Y7, Y4, Y4
-	ADDQ           $0x00000040, BX
+	VPXOR          Y7, Y6, Y6
+	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y1, Y5, Y5
-	VPXOR Y2, Y6, Y6
-	VPXOR Y3, Y5, Y5
-	VPXOR Y4, Y6, Y6
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -7618,228 +8819,463 @@ skip13:
 	VZEROUPPER
 	RET
 
-// func avx2Plain4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
+// func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain4(SB), NOSPLIT, $0-98
+TEXT ·avx2Sum3(SB), NOSPLIT, $0-120
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
 	JZ           skip1
 
 columns2:
 	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
+	MOVQ to+80(FP), DX
 	CMPQ CX, DX
 	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
 
-skip4:
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
 
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
+again6:
+	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y9
-	VMOVDQU        32(R9), Y10
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y7
+	VMOVDQU        32(DI), Y8
+	VPXOR          Y7, Y5, Y5
+	VPXOR          Y8, Y6, Y6
+	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(BX), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y7, Y7
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(BX), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, BX
-	SUBQ           $0x01, R8
-	JGE            again5
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, SI
+	JGE            again6
 
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
 
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y9
-	VMOVDQU    32(R11), Y10
-	SUBQ       $0x01, R10
-	JL         done10
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y7
+	VMOVDQU 32(R9), Y8
+	SUBQ    $0x01, R8
+	JL      done11
 
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y9, Y9
-	VPXOR      32(R11), Y10, Y10
-	SUBQ       $0x01, R10
-	JGE        again9
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y7, Y7
+	VPXOR 32(R9), Y8, Y8
+	SUBQ  $0x01, R8
+	JGE   again10
 
-done10:
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
+done11:
+	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
 	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 80(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y6, Y6
-	VBROADCASTI128 96(BX), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y7, Y7
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y8, Y8
-	VBROADCASTI128 112(BX), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y8, Y8
-	ADDQ           $0x00000080, BX
-	SUBQ           $0x01, R9
-	JGE            again7
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, DI
+	JGE            again8
 
-done8:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y5, (BX)
-	VMOVDQU    Y6, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y7, (BX)
-	VMOVDQU    Y8, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y1, Y5, Y5
+	VPXOR   Y2, Y6, Y6
+	VPXOR   Y3, Y5, Y5
+	VPXOR   Y4, Y6, Y6
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
 
 skip3:
 skip1:
-columns11:
+columns13:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip12
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y7
+	VMOVDQU        32(DI), Y8
+	VPXOR          Y7, Y5, Y5
+	VPXOR          Y8, Y6, Y6
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y7
+	VMOVDQU 32(R9), Y8
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y7, Y7
+	VPXOR 32(R9), Y8, Y8
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPSRLQ         $0x04, Y7, Y9
+	VPAND          Y0, Y9, Y9
+	VPAND          Y0, Y7, Y7
+	VPSRLQ         $0x04, Y8, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y8, Y8
+	VBROADCASTI128 (BX), Y11
+	VPSHUFB        Y7, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y8, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 16(BX), Y11
+	VPSHUFB        Y9, Y11, Y12
+	VPXOR          Y12, Y1, Y1
+	VPSHUFB        Y10, Y11, Y11
+	VPXOR          Y11, Y2, Y2
+	VBROADCASTI128 32(BX), Y11
+	VPSHUFB        Y7, Y11, Y7
+	VPXOR          Y7, Y3, Y3
+	VPSHUFB        Y8, Y11, Y7
+	VPXOR          Y7, Y4, Y4
+	VBROADCASTI128 48(BX), Y7
+	VPSHUFB        Y9, Y7, Y8
+	VPXOR          Y8, Y3, Y3
+	VPSHUFB        Y10, Y7, Y7
+	VPXOR          Y7, Y4, Y4
+	ADDQ           $0x00000040, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y1, Y5, Y5
+	VPXOR   Y2, Y6, Y6
+	VPXOR   Y3, Y5, Y5
+	VPXOR   Y4, Y6, Y6
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
+	VZEROUPPER
+	RET
+
+// func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Plain4(SB), NOSPLIT, $0-120
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -7848,11 +9284,11 @@ columns11:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done14
+	JL    done7
 
-again13:
+again6:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -7906,15 +9342,15 @@ again13:
 	VPXOR          Y9, Y8, Y8
 	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, SI
-	JGE            again13
+	JGE            again6
 
-done14:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done16
+	JL   done9
 
-again15:
+again8:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -7924,18 +9360,18 @@ again15:
 	VMOVDQU (R9), Y9
 	VMOVDQU 32(R9), Y10
 	SUBQ    $0x01, R8
-	JL      done18
+	JL      done11
 
-again17:
+again10:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y9, Y9
 	VPXOR 32(R9), Y10, Y10
 	SUBQ  $0x01, R8
-	JGE   again17
+	JGE   again10
 
-done18:
+done11:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
@@ -7984,9 +9420,9 @@ done18:
 	VPXOR          Y9, Y8, Y8
 	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, DI
-	JGE            again15
+	JGE            again8
 
-done16:
+done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -8008,227 +9444,17 @@ done16:
 	VMOVDQU Y7, (BX)
 	VMOVDQU Y8, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns11
-
-skip12:
-	VZEROUPPER
-	RET
-
-// func avx2Sum4(operands []uintptr, tables []byte, groups []int, singles int, from int, to int, fold bool, streaming bool)
-// Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum4(SB), NOSPLIT, $0-98
-	MOVL         $0x0000000f, AX
-	VMOVD        AX, X0
-	VPBROADCASTB X0, Y0
-	MOVQ         from+80(FP), AX
-	MOVB         streaming+97(FP), CL
-	TESTB        CL, CL
-	JZ           skip1
-
-columns2:
-	LEAQ 64(AX), CX
-	MOVQ to+88(FP), DX
-	CMPQ CX, DX
-	JG   skip3
-	MOVQ operands_base+0(FP), DX
-	MOVQ tables_base+24(FP), BX
-	MOVQ to+88(FP), R8
-	LEAQ 256(AX), SI
-	XORQ DI, DI
-	CMPQ SI, R8
-	JL   skip4
-	SUBQ R8, SI
-	MOVQ from+80(FP), DI
-	ADDQ DI, SI
-	MOVQ operands_len+8(FP), DI
-
-skip4:
-	VPXOR Y1, Y1, Y1
-	VPXOR Y2, Y2, Y2
-	VPXOR Y3, Y3, Y3
-	VPXOR Y4, Y4, Y4
-	VPXOR Y5, Y5, Y5
-	VPXOR Y6, Y6, Y6
-	VPXOR Y7, Y7, Y7
-	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), R8
-	SUBQ  $0x01, R8
-	JL    done6
-
-again5:
-	MOVQ           (DX)(DI*8), R9
-	PREFETCHT0     (R9)(SI*1)
-	MOVQ           (DX), R9
-	ADDQ           $0x08, DX
-	ADDQ           AX, R9
-	VMOVDQU        (R9), Y9
-	VMOVDQU        32(R9), Y10
-	VPXOR          Y9, Y7, Y7
-	VPXOR          Y10, Y8, Y8
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
-	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
-	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y5, Y5
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, R8
-	JGE            again5
-
-done6:
-	MOVQ groups_base+48(FP), R8
-	MOVQ groups_len+56(FP), R9
-	SUBQ $0x01, R9
-	JL   done8
-
-again7:
-	MOVQ       (R8), R10
-	ADDQ       $0x08, R8
-	DECQ       R10
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VMOVDQU    (R11), Y9
-	VMOVDQU    32(R11), Y10
-	SUBQ       $0x01, R10
-	JL         done10
-
-again9:
-	MOVQ       (DX)(DI*8), R11
-	PREFETCHT0 (R11)(SI*1)
-	MOVQ       (DX), R11
-	ADDQ       $0x08, DX
-	ADDQ       AX, R11
-	VPXOR      (R11), Y9, Y9
-	VPXOR      32(R11), Y10, Y10
-	SUBQ       $0x01, R10
-	JGE        again9
-
-done10:
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
-	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
-	VPAND          Y0, Y10, Y10
-	VBROADCASTI128 (BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 16(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y2, Y2
-	VBROADCASTI128 32(BX), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 48(BX), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y13
-	VPXOR          Y13, Y4, Y4
-	VBROADCASTI128 64(BX), Y13
-	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y5, Y5
-	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
-	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y5, Y5
-	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
-	SUBQ           $0x01, R9
-	JGE            again7
-
-done8:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip11
-	VPXOR Y1, Y7, Y7
-	VPXOR Y2, Y8, Y8
-	VPXOR Y3, Y7, Y7
-	VPXOR Y4, Y8, Y8
-	VPXOR Y5, Y7, Y7
-	VPXOR Y6, Y8, Y8
-
-skip11:
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y1, (BX)
-	VMOVDQU    Y2, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y3, (BX)
-	VMOVDQU    Y4, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y5, (BX)
-	VMOVDQU    Y6, 32(BX)
-	MOVQ       (DX)(DI*8), BX
-	PREFETCHT0 (BX)(SI*1)
-	MOVQ       (DX), BX
-	ADDQ       $0x08, DX
-	ADDQ       AX, BX
-	VMOVDQU    Y7, (BX)
-	VMOVDQU    Y8, 32(BX)
-	MOVQ       CX, AX
-	JMP        columns2
+	JMP     columns2
 
 skip3:
 skip1:
 columns12:
 	LEAQ  64(AX), CX
-	MOVQ  to+88(FP), DX
+	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
 	JG    skip13
-	MOVQ  operands_base+0(FP), DX
-	MOVQ  tables_base+24(FP), BX
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -8237,7 +9463,7 @@ columns12:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
-	MOVQ  singles+72(FP), SI
+	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
 	JL    done15
 
@@ -8247,8 +9473,6 @@ again14:
 	ADDQ           AX, DI
 	VMOVDQU        (DI), Y9
 	VMOVDQU        32(DI), Y10
-	VPXOR          Y9, Y7, Y7
-	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
@@ -8276,22 +9500,32 @@ again14:
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
 	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
 	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y5, Y5
+	VPXOR          Y9, Y7, Y7
 	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
 	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y5, Y5
+	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, SI
 	JGE            again14
 
 done15:
-	MOVQ groups_base+48(FP), SI
-	MOVQ groups_len+56(FP), DI
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
 	JL   done17
 
@@ -8344,31 +9578,30 @@ done19:
 	VPSHUFB        Y12, Y13, Y13
 	VPXOR          Y13, Y4, Y4
 	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 80(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y6, Y6
+	VBROADCASTI128 96(BX), Y13
 	VPSHUFB        Y9, Y13, Y9
-	VPXOR          Y9, Y5, Y5
+	VPXOR          Y9, Y7, Y7
 	VPSHUFB        Y10, Y13, Y9
-	VPXOR          Y9, Y6, Y6
-	VBROADCASTI128 80(BX), Y9
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 112(BX), Y9
 	VPSHUFB        Y11, Y9, Y10
-	VPXOR          Y10, Y5, Y5
+	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y12, Y9, Y9
-	VPXOR          Y9, Y6, Y6
-	ADDQ           $0x00000060, BX
+	VPXOR          Y9, Y8, Y8
+	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, DI
 	JGE            again16
 
 done17:
-	MOVB  fold+96(FP), BL
-	TESTB BL, BL
-	JZ    skip20
-	VPXOR Y1, Y7, Y7
-	VPXOR Y2, Y8, Y8
-	VPXOR Y3, Y7, Y7
-	VPXOR Y4, Y8, Y8
-	VPXOR Y5, Y7, Y7
-	VPXOR Y6, Y8, Y8
-
-skip20:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -8393,5 +9626,432 @@ skip20:
 	JMP     columns12
 
 skip13:
+	VZEROUPPER
+	RET
+
+// func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// Requires: AVX, AVX2, MMX+
+TEXT ·avx2Sum4(SB), NOSPLIT, $0-120
+	MOVL         $0x0000000f, AX
+	VMOVD        AX, X0
+	VPBROADCASTB X0, Y0
+	MOVQ         from+72(FP), AX
+	MOVQ         prefetch_len+96(FP), CX
+	TESTQ        CX, CX
+	JZ           skip1
+
+columns2:
+	LEAQ 64(AX), CX
+	MOVQ to+80(FP), DX
+	CMPQ CX, DX
+	JG   skip3
+	MOVQ operands+0(FP), DX
+	MOVQ tables_base+8(FP), BX
+	MOVQ ahead+112(FP), SI
+	MOVQ prefetch_base+88(FP), DI
+	ADDQ AX, SI
+	MOVQ prefetch_len+96(FP), R8
+	SUBQ $0x01, R8
+	JL   done5
+
+again4:
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JL         done5
+	MOVQ       (DI), R9
+	ADDQ       $0x08, DI
+	PREFETCHT0 (R9)(SI*1)
+	SUBQ       $0x01, R8
+	JGE        again4
+
+done5:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done7
+
+again6:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y9
+	VMOVDQU        32(DI), Y10
+	VPXOR          Y9, Y7, Y7
+	VPXOR          Y10, Y8, Y8
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, SI
+	JGE            again6
+
+done7:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done9
+
+again8:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y9
+	VMOVDQU 32(R9), Y10
+	SUBQ    $0x01, R8
+	JL      done11
+
+again10:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y9, Y9
+	VPXOR 32(R9), Y10, Y10
+	SUBQ  $0x01, R8
+	JGE   again10
+
+done11:
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, DI
+	JGE            again8
+
+done9:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip12
+	VPXOR   Y1, Y7, Y7
+	VPXOR   Y2, Y8, Y8
+	VPXOR   Y3, Y7, Y7
+	VPXOR   Y4, Y8, Y8
+	VPXOR   Y5, Y7, Y7
+	VPXOR   Y6, Y8, Y8
+
+skip12:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y7, (BX)
+	VMOVDQU Y8, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns2
+
+skip3:
+skip1:
+columns13:
+	LEAQ  64(AX), CX
+	MOVQ  to+80(FP), DX
+	CMPQ  CX, DX
+	JG    skip14
+	MOVQ  operands+0(FP), DX
+	MOVQ  tables_base+8(FP), BX
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	MOVQ  singles+56(FP), SI
+	SUBQ  $0x01, SI
+	JL    done16
+
+again15:
+	MOVQ           (DX), DI
+	ADDQ           $0x08, DX
+	ADDQ           AX, DI
+	VMOVDQU        (DI), Y9
+	VMOVDQU        32(DI), Y10
+	VPXOR          Y9, Y7, Y7
+	VPXOR          Y10, Y8, Y8
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, SI
+	JGE            again15
+
+done16:
+	MOVQ groups_base+32(FP), SI
+	MOVQ groups_len+40(FP), DI
+	SUBQ $0x01, DI
+	JL   done18
+
+again17:
+	MOVQ    (SI), R8
+	ADDQ    $0x08, SI
+	DECQ    R8
+	MOVQ    (DX), R9
+	ADDQ    $0x08, DX
+	ADDQ    AX, R9
+	VMOVDQU (R9), Y9
+	VMOVDQU 32(R9), Y10
+	SUBQ    $0x01, R8
+	JL      done20
+
+again19:
+	MOVQ  (DX), R9
+	ADDQ  $0x08, DX
+	ADDQ  AX, R9
+	VPXOR (R9), Y9, Y9
+	VPXOR 32(R9), Y10, Y10
+	SUBQ  $0x01, R8
+	JGE   again19
+
+done20:
+	VPSRLQ         $0x04, Y9, Y11
+	VPAND          Y0, Y11, Y11
+	VPAND          Y0, Y9, Y9
+	VPSRLQ         $0x04, Y10, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y10, Y10
+	VBROADCASTI128 (BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 16(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y1, Y1
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y2, Y2
+	VBROADCASTI128 32(BX), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y10, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 48(BX), Y13
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y13
+	VPXOR          Y13, Y4, Y4
+	VBROADCASTI128 64(BX), Y13
+	VPSHUFB        Y9, Y13, Y9
+	VPXOR          Y9, Y5, Y5
+	VPSHUFB        Y10, Y13, Y9
+	VPXOR          Y9, Y6, Y6
+	VBROADCASTI128 80(BX), Y9
+	VPSHUFB        Y11, Y9, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSHUFB        Y12, Y9, Y9
+	VPXOR          Y9, Y6, Y6
+	ADDQ           $0x00000060, BX
+	SUBQ           $0x01, DI
+	JGE            again17
+
+done18:
+	MOVBQZX fold+64(FP), BX
+	TESTQ   BX, BX
+	JZ      skip21
+	VPXOR   Y1, Y7, Y7
+	VPXOR   Y2, Y8, Y8
+	VPXOR   Y3, Y7, Y7
+	VPXOR   Y4, Y8, Y8
+	VPXOR   Y5, Y7, Y7
+	VPXOR   Y6, Y8, Y8
+
+skip21:
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y1, (BX)
+	VMOVDQU Y2, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y3, (BX)
+	VMOVDQU Y4, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y5, (BX)
+	VMOVDQU Y6, 32(BX)
+	MOVQ    (DX), BX
+	ADDQ    $0x08, DX
+	ADDQ    AX, BX
+	VMOVDQU Y7, (BX)
+	VMOVDQU Y8, 32(BX)
+	MOVQ    CX, AX
+	JMP     columns13
+
+skip14:
 	VZEROUPPER
 	RET

@@ -25,6 +25,10 @@ type pass struct {
 	factors  []byte // rows for each term
 	operands []Region
 	kernel   kernel
+	// first is where the operands start among the program's, and fresh the range of the program's fresh
+	// operands that are this pass's.
+	first int
+	fresh struct{ from, to int }
 }
 
 // column is one input's factors in a pass.

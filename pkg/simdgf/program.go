@@ -6,18 +6,32 @@ import (
 	"slices"
 )
 
+const (
+	// About what a core can keep in its own cache, and in the one that it shares.
+	ownCacheBytes    = 512 << 10
+	sharedCacheBytes = 16 << 20
+
+	// A window of less than a page is too short a run for the processor's prefetchers.
+	minWindow, maxWindow = 4 << 10, 32 << 10
+	// lonePassWindow only keeps a kernel call, which Go cannot preempt, short.
+	lonePassWindow = 256 << 10
+)
+
 // A Program is a compiled list of steps. It is safe for concurrent use.
 type Program struct {
 	passes     []pass
 	vectorized bool
 	// extents holds, for each space and each of its buffers, how many regions the steps reach into it.
 	extents [Scratch + 1][]int
-	window  int
+	// window is how many bytes of each region all the passes handle before any moves on, so that what
+	// one pass touched is still cached for the next.
+	window int
 	// streamFrom is the region size from which the buffers are too large to be in a cache.
 	streamFrom int
-	// operands joins those of all the passes, and scratchOperands indexes the ones in Scratch.
-	operands        []operand
-	scratchOperands []int
+	// operands joins those of all the passes. scratchOperands indexes the ones in Scratch, and
+	// freshOperands the first use of every other region.
+	operands                       []operand
+	scratchOperands, freshOperands []int
 }
 
 // An operand is a Region packed for quick address arithmetic. It numbers the buffers of all spaces
@@ -48,40 +62,52 @@ func (t Tier) Compile(steps []Step) (*Program, error) {
 			p.passes = append(p.passes, next)
 		}
 	}
+	p.measureExtents()
 	p.indexOperands()
+	p.fitToCaches()
 	return p, nil
 }
 
-func (p *Program) indexOperands() {
-	var lists [][]Region
+func (p *Program) measureExtents() {
 	for _, pass := range p.passes {
-		lists = append(lists, pass.operands)
-	}
-	all := slices.Concat(lists...)
-	seen := make(map[Region]bool, len(all))
-	for _, r := range all {
-		extents := p.extents[r.Space]
-		for len(extents) <= r.Buffer {
-			extents = append(extents, 0)
-		}
-		extents[r.Buffer] = max(extents[r.Buffer], r.Index+1)
-		p.extents[r.Space] = extents
-		if r.Space != Scratch {
-			seen[r] = true
+		for _, r := range pass.operands {
+			extents := p.extents[r.Space]
+			for len(extents) <= r.Buffer {
+				extents = append(extents, 0)
+			}
+			extents[r.Buffer] = max(extents[r.Buffer], r.Index+1)
+			p.extents[r.Space] = extents
 		}
 	}
-	p.streamFrom = cachedBytes / max(1, len(seen))
-	p.window = window
+}
+
+func (p *Program) indexOperands() {
+	first := [...]int{Input: 0, Output: len(p.extents[Input]), Scratch: len(p.extents[Input]) + len(p.extents[Output])}
+	seen := map[operand]bool{}
+	for i := range p.passes {
+		pass := &p.passes[i]
+		pass.first, pass.fresh.from = len(p.operands), len(p.freshOperands)
+		for _, r := range pass.operands {
+			o := operand{uint32(first[r.Space] + r.Buffer), uint32(r.Index)}
+			if r.Space == Scratch {
+				p.scratchOperands = append(p.scratchOperands, len(p.operands))
+			} else if !seen[o] {
+				seen[o] = true
+				p.freshOperands = append(p.freshOperands, len(p.operands))
+			}
+			p.operands = append(p.operands, o)
+		}
+		pass.fresh.to = len(p.freshOperands)
+	}
+}
+
+// fitToCaches chooses the window, and from what size to stream.
+func (p *Program) fitToCaches() {
+	regions := max(1, len(p.freshOperands))
+	p.streamFrom = sharedCacheBytes / regions
+	p.window = min(max(ownCacheBytes/regions/minWindow, 1)*minWindow, maxWindow)
 	if len(p.passes) == 1 && p.extents[Scratch] == nil {
 		p.window = lonePassWindow
-	}
-
-	first := [...]int{Input: 0, Output: len(p.extents[Input]), Scratch: len(p.extents[Input]) + len(p.extents[Output])}
-	for i, r := range all {
-		p.operands = append(p.operands, operand{uint32(first[r.Space] + r.Buffer), uint32(r.Index)})
-		if r.Space == Scratch {
-			p.scratchOperands = append(p.scratchOperands, i)
-		}
 	}
 }
 

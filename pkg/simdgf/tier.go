@@ -27,9 +27,9 @@ func Tiers() []Tier {
 const vectorBytes = 64
 
 // A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
-// When streaming it prefetches, near the end from the addresses that follow operands in memory, so
-// there must be as many again.
-type kernel func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, streaming bool)
+// As it goes it prefetches from some other addresses, at its own column plus ahead.
+type kernel func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int,
+	prefetch []uintptr, ahead int)
 
 type kernelSet struct {
 	tier        Tier

@@ -12,8 +12,8 @@ func supportedKernelSets() []kernelSet {
 }
 
 func neonKernel(rows int, sum bool) kernel {
-	return func(operands []uintptr, tables []byte, groups []int, singles, from, to int, fold, _ bool) {
-		neon(&operands[0], tables, groups, singles, from, to, rows, sum, fold)
+	return func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int, _ []uintptr, _ int) {
+		neon(operands, tables, groups, singles, from, to, rows, sum, fold)
 	}
 }
 

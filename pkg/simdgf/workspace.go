@@ -7,15 +7,9 @@ import (
 )
 
 const (
-	// window is how many bytes of each region all the passes handle before any moves on, so that what
-	// one pass touched is still cached for the next.
-	window = 4096
-	// lonePassWindow only keeps a kernel call, which Go cannot preempt, short.
-	lonePassWindow = 256 << 10
 	// scratchSkew is the gap between scratch regions, which spreads them over the cache's sets.
-	scratchSkew = 5 * vectorBytes
-	// cachedBytes is about what a last-level cache holds for one core.
-	cachedBytes = 16 << 20
+	scratchSkew   = 5 * vectorBytes
+	prefetchBytes = 512
 )
 
 // A workspace is the memory of one Run.
@@ -27,8 +21,8 @@ type workspace struct {
 	first   [Scratch + 1]int // each space's first buffer
 	size    int
 
-	scratch   []byte
-	addresses []uintptr
+	scratch          []byte
+	addresses, fresh []uintptr // of the program's operands, and of its fresh ones
 }
 
 type buffer struct {
@@ -50,7 +44,7 @@ func acquireWorkspace(p *Program, size int, in, out [][]byte) *workspace {
 	}
 	w.first[Scratch] = len(w.buffers)
 	for _, regions := range p.extents[Scratch] {
-		stride := min(size, window)&^(vectorBytes-1) + scratchSkew
+		stride := min(size, p.window)&^(vectorBytes-1) + scratchSkew
 		w.scratch = slices.Grow(w.scratch[:0], regions*stride+vectorBytes)
 		aligned := w.scratch[-address(w.scratch)%vectorBytes : cap(w.scratch)]
 		w.buffers = append(w.buffers, buffer{aligned, stride})
@@ -69,8 +63,7 @@ func address(bytes []byte) uintptr {
 
 // runKernels handles the first end bytes of every region.
 func (w *workspace) runKernels(p *Program, end int) {
-	// The second half of addresses is only ever prefetched from.
-	w.addresses = slices.Grow(w.addresses[:0], 2*len(p.operands))
+	w.addresses = slices.Grow(w.addresses[:0], len(p.operands))
 	addresses, buffers := w.addresses[:len(p.operands)], w.buffers
 	for i, o := range p.operands {
 		b := &buffers[o.buffer]
@@ -78,31 +71,50 @@ func (w *workspace) runKernels(p *Program, end int) {
 	}
 	streaming := end >= p.streamFrom
 	if streaming {
-		// After the last pass comes the first again, a window further on.
-		next := w.addresses[len(addresses) : 2*len(addresses)]
-		for i, a := range addresses {
-			next[i] = a + uintptr(p.window)
+		w.fresh = w.fresh[:0]
+		for _, i := range p.freshOperands {
+			w.fresh = append(w.fresh, addresses[i])
 		}
 	}
 
 	for from := 0; from < end; from += p.window {
-		to, rest := min(from+p.window, end), addresses
-		for i := range p.passes {
-			pass := &p.passes[i]
-			pass.kernel(rest[:len(pass.operands)], pass.tables, pass.groups, pass.singles, from, to, pass.fold, streaming)
-			rest = rest[len(pass.operands):]
+		to := min(from+p.window, end)
+		if streaming && to-from > prefetchBytes {
+			p.stream(addresses, w.fresh, from, to)
+		} else {
+			for i := range p.passes {
+				p.passes[i].run(addresses, from, to, nil, 0)
+			}
 		}
 		// Kernels add the column to every address, and scratch must stay where it is.
 		for _, i := range p.scratchOperands {
-			addresses[i] -= window
+			addresses[i] -= uintptr(p.window)
 		}
 	}
 }
 
+// stream runs the passes on one window, and prefetches the regions that no earlier pass has brought
+// into the cache: each pass its own and, near its end, those of the next.
+func (p *Program) stream(addresses, fresh []uintptr, from, to int) {
+	for i := range p.passes {
+		pass, next, nextFrom := &p.passes[i], &p.passes[0], to
+		if i+1 < len(p.passes) {
+			next, nextFrom = &p.passes[i+1], from
+		}
+		turn := to - prefetchBytes
+		pass.run(addresses, from, turn, fresh[pass.fresh.from:pass.fresh.to], prefetchBytes)
+		pass.run(addresses, turn, to, fresh[next.fresh.from:next.fresh.to], nextFrom-turn)
+	}
+}
+
+func (p *pass) run(addresses []uintptr, from, to int, prefetch []uintptr, ahead int) {
+	p.kernel(&addresses[p.first], p.tables, p.groups, p.singles, p.fold, from, to, prefetch, ahead)
+}
+
 // runPortable handles every region from start on.
 func (w *workspace) runPortable(p *Program, start int) {
-	for from := start; from < w.size; from += window {
-		length := min(window, w.size-from)
+	for from := start; from < w.size; from += p.window {
+		length := min(p.window, w.size-from)
 		for i := range p.passes {
 			p.passes[i].runPortable(func(r Region) []byte {
 				b := w.buffers[w.first[r.Space]+r.Buffer]
