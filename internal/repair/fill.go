@@ -132,6 +132,7 @@ func (r *repairer) store(ctx context.Context, job *job) error {
 	results := g.Each(ctx, receivers, nil, shardset.Deadline{Limit: shardset.SlowLimit}, func(ctx context.Context, i int, c shardserver.Client) error {
 		return c.Fill(ctx, job.segment, records[i]...)
 	})
+	r.tidy = r.tidy && !results.Has(shardserver.ErrDiskFull)
 	if err := g.RequireAll(receivers, results, "a rebuilt block could not be stored"); err != nil {
 		return err
 	}

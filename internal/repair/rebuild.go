@@ -157,7 +157,7 @@ func (b *rebuilder) compute(s *stripeWork, plan *mdscode.RepairPlan, lost shards
 // copyPrevious takes whole blocks from the shards being replaced, which is cheaper than any plan.
 func (b *rebuilder) copyPrevious(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
 	g := b.group
-	sources := b.previous.Prompt()
+	sources := b.previous.Responsive()
 	stripes = slices.DeleteFunc(slices.Clone(stripes), func(s *stripeWork) bool { return s.rebuilt() || s.wanted&^sources != 0 })
 	wants := make([][]int, g.N)
 	for _, s := range stripes {

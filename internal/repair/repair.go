@@ -52,6 +52,8 @@ type repairer struct {
 	retry   shardset.Retry
 	// copied is set once a planned move may admit its replacements.
 	copied bool
+	// tidy is set while the targets hold no garbage that could keep blocks from fitting.
+	tidy bool
 }
 
 // Run returns once the shards are admitted and current. It needs k other admitted shards.
@@ -122,17 +124,17 @@ func (r *repairer) step(ctx context.Context, view shardset.View) (done bool, err
 	case !slices.ContainsFunc(lags, func(lag shardset.Lag) bool { return lag != shardset.Lag{} }):
 		return true, nil
 	case !r.copied:
+		g.Collect(ctx, r.targets&^view.Voters(), view.Promised.Epoch, manifest)
 		err := r.fill(ctx, view.Answered(), manifest)
 		r.copied = err == nil
 		return false, err
-	case slices.ContainsFunc(lags, func(lag shardset.Lag) bool { return lag.Unsettled }):
+	case !r.tidy || slices.ContainsFunc(lags, func(lag shardset.Lag) bool { return lag.Unsettled }):
 		settled, err := g.Admit(ctx, view, r.targets, r.quorum())
 		if err != nil {
 			return false, err
 		}
 		manifest = settled.Manifest
-		// This makes room for what follows. If a new writer refuses it, that one collects instead.
-		g.Collect(ctx, r.targets, view.Promised.Epoch, manifest)
+		r.tidy = g.Collect(ctx, r.targets, view.Promised.Epoch, manifest).OK() == r.targets
 	}
 	return false, r.fill(ctx, view.Answered(), manifest)
 }

@@ -36,9 +36,9 @@ func (s *Set) Identify(ctx context.Context, log logr.Logger) (*Group, View, erro
 		if err := s.refuseForeign(view); err != nil {
 			return nil, view, err
 		}
-	}
-	if view.Where(func(s Shard) bool { return s.Blank() }) == s.All() {
-		return nil, view, ErrNotFormatted
+		if view.Where(func(s Shard) bool { return s.Blank() }) == s.All() {
+			return nil, view, ErrNotFormatted
+		}
 	}
 	if view.Voters() == 0 {
 		return nil, view, s.Unavailable(view.Reasons(), "no shard of the volume can be used")

@@ -22,6 +22,8 @@ type segment struct {
 	stripes []stripeRef // only those that have pages
 	records int         // counted only while the segment is replayed or written
 	live    int64       // pages that the map points at
+	// overhang is what shards may hold past the length: a stripe that was never acknowledged.
+	overhang int64
 	// stuckUntil spares the cleaner a segment with pages that it could not read.
 	stuckUntil time.Time
 }
@@ -62,7 +64,9 @@ type catalog struct {
 	replayFrom uint64
 
 	// Totals over the segments.
-	length, livePages, stripes int64
+	length, overhang, livePages, stripes int64
+	// dropped is all that segments dropped so far took.
+	dropped int64
 	// What a restart would replay.
 	replay struct{ length, records, segments int64 }
 }
@@ -116,8 +120,11 @@ func (c *catalog) needed(s *segment) bool {
 	return s.live > 0 || s.ID.Number >= c.replayFrom || s.Kind == shardset.CheckpointSegment
 }
 
-// drop forgets some segments, and returns their length.
-func (c *catalog) drop(unwanted func(*segment) bool) (length int64) {
+func (c *catalog) addOverhang(s *segment, bytes int64) {
+	s.overhang, c.overhang = s.overhang+bytes, c.overhang+bytes
+}
+
+func (c *catalog) drop(unwanted func(*segment) bool) {
 	c.segments = slices.DeleteFunc(c.segments, func(s *segment) bool {
 		if !unwanted(s) {
 			return false
@@ -125,11 +132,9 @@ func (c *catalog) drop(unwanted func(*segment) bool) (length int64) {
 		c.countReplay(s, -1)
 		c.clearStripes(s)
 		c.slots[s.slot], c.freeSlots = nil, append(c.freeSlots, s.slot)
-		length += s.Length
+		c.length, c.overhang, c.dropped = c.length-s.Length, c.overhang-s.overhang, c.dropped+s.Length+s.overhang
 		return true
 	})
-	c.length -= length
-	return length
 }
 
 func (c *catalog) listing() []shardset.Segment {

@@ -82,9 +82,9 @@ func (v *Volume) checkpoint(kind checkpointKind) error {
 	if err != nil {
 		return err
 	}
-	return v.dropAndCommit(func(c *catalog) int64 {
+	return v.dropAndCommit(func(c *catalog) {
 		c.checkpointed(replayFrom)
-		return c.drop(func(s *segment) bool {
+		c.drop(func(s *segment) bool {
 			return kind == whole && s.Kind == shardset.CheckpointSegment && s.ID.Number < replayFrom
 		})
 	})
@@ -113,23 +113,4 @@ func (v *Volume) checkpointBloated() bool {
 	}
 	cost := v.wholeCheckpointCost()
 	return size > cost+cost/2 || count > replaySegmentCount+4*cost/v.sizing.cost(v.sizing.stripePages)
-}
-
-// dropAndCommit drops segments from the catalog, and commits that before any of them can be deleted.
-func (v *Volume) dropAndCommit(drop func(*catalog) int64) error {
-	return v.inTurn(func() error {
-		v.mu.Lock()
-		length := drop(v.catalog)
-		v.garbage += length
-		v.mu.Unlock()
-		if err := v.commit(nil); err != nil {
-			return err
-		}
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		if length > 0 {
-			v.uncollected = v.group.All()
-		}
-		return nil
-	})
 }

@@ -26,7 +26,7 @@ func (v *Volume) finishMove() error {
 	if err := v.sendMove(); err != nil {
 		return err
 	}
-	return v.dropAndCommit(func(c *catalog) int64 { return c.drop(func(s *segment) bool { return !c.needed(s) }) })
+	return v.dropAndCommit(func(c *catalog) { c.drop(func(s *segment) bool { return !c.needed(s) }) })
 }
 
 func (v *Volume) noteStuck(s *segment, cause error) {

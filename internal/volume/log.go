@@ -76,13 +76,21 @@ func (v *Volume) append(kind shardset.SegmentKind, descriptor, payload []byte, c
 			return err
 		}
 		tail := v.log.tail
-		stripe.Offset = tail.Length
-		return v.toWriteSet(func(ctx context.Context, i int, c shardserver.Client) error {
-			if len(descriptor) == 0 {
+		if len(descriptor) == 0 {
+			return v.toWriteSet(func(ctx context.Context, _ int, c shardserver.Client) error {
 				return c.Append(ctx, v.log.authority, tail.ID)
-			}
+			})
+		}
+		stripe.Offset = tail.Length
+		err := v.toWriteSet(func(ctx context.Context, i int, c shardserver.Client) error {
 			return c.Append(ctx, v.log.authority, tail.ID, shardserver.Record{Stripe: stripe, Block: blocks[i]})
 		})
+		if err != nil {
+			v.mu.Lock()
+			defer v.mu.Unlock()
+			v.catalog.addOverhang(tail, stripe.Layout().End(v.group.SubSymbols)-stripe.Offset)
+		}
+		return err
 	})
 	if err != nil || len(descriptor) == 0 {
 		return err
@@ -194,6 +202,9 @@ func (v *Volume) send(manifest shardset.Manifest) error {
 	if !slices.Equal(manifest.WriteSet, v.settings.WriteSet) && manifest.WriteSet != nil {
 		v.options.Log.V(1).Info("The write set changed", "shards", v.log.members.Indexes())
 		v.uncollected = v.group.All()
+	}
+	if v.catalog.dropped > v.deletable {
+		v.deletable, v.uncollected = v.catalog.dropped, v.group.All()
 	}
 	v.settings, v.writeSet, v.degraded = manifest, v.log.members, v.log.members != v.group.All()
 	v.changed.broadcast()

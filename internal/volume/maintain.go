@@ -21,7 +21,6 @@ func (v *Volume) maintain() {
 	ticker := time.NewTicker(maintainInterval)
 	defer ticker.Stop()
 	for {
-		v.collect()
 		v.mu.Lock()
 		closing, work := v.closing, v.nextWork()
 		v.mu.Unlock()
@@ -40,25 +39,6 @@ func (v *Volume) maintain() {
 				_ = shardset.Sleep(v.life, maintainInterval)
 			}
 		}
-	}
-}
-
-// collect deletes garbage from the shards that answer. The others are tried again later.
-func (v *Volume) collect() {
-	v.mu.Lock()
-	shards, manifest := v.uncollected&v.group.Responsive(), v.settings
-	v.uncollected &^= shards
-	v.mu.Unlock()
-	var results shardset.Results
-	if shards != 0 {
-		results = v.group.Collect(v.life, shards, manifest.Watermark.Epoch, manifest)
-	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.uncollected |= shards &^ results.OK()
-	if v.garbage > 0 && (v.writeSet&^v.uncollected).Count() >= v.minWriteShards {
-		v.garbage = 0
-		v.changed.broadcast()
 	}
 }
 
@@ -134,7 +114,7 @@ func (v *Volume) nextWork() func() error {
 func (v *Volume) candidates(urge urge) (found []candidate) {
 	now := time.Now()
 	for _, s := range v.catalog.segments {
-		size := s.Length + v.sizing.perFile
+		size := s.Length + s.overhang + v.sizing.perFile
 		waste := size - v.sizing.cost(s.live) + urge.perStripe*(int64(len(s.stripes))-s.live/v.sizing.stripePages)
 		share := float64(waste) / float64(size)
 		if s.Kind == shardset.DataSegment && s.Length > 0 && share >= urge.minWaste && (s.live == 0 || now.After(s.stuckUntil)) {

@@ -20,6 +20,7 @@ func (v *Volume) monitor(epoch uint64) {
 			return
 		}
 		v.noteShards(view)
+		v.collect()
 	}
 }
 

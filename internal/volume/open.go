@@ -70,6 +70,8 @@ func (v *Volume) openWriter(view shardset.View) error {
 	if err != nil {
 		return err
 	}
+	v.uncollected = v.group.All()
+	v.collect()
 	loader := loader{volume: v, catalog: v.catalog}
 	if err := loader.load(v.life); err != nil {
 		return err
@@ -103,6 +105,7 @@ func (v *Volume) takeOver(view shardset.View) (settled shardset.Settlement, err 
 		return settled, err
 	}
 	v.adopt(settled.Manifest, newCatalog(settled.Manifest))
+	v.catalog.countOverhang(view)
 	v.log = logState{authority: authority, nextNumber: settled.Manifest.Watermark.Number}
 	if err := v.chooseWriteSet(view, settled.Voters); err != nil {
 		return settled, err

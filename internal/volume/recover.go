@@ -92,7 +92,6 @@ func (v *Volume) evacuateBroken() error {
 	}
 	// One at a time, so that each makes room for the next.
 	for _, slot := range slices.Sorted(maps.Keys(broken)) {
-		v.collect()
 		if err := v.move(broken[slot]); err != nil {
 			return err
 		}

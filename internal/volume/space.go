@@ -10,7 +10,8 @@ import (
 // What is left is the cleaner's, so a full volume can always be trimmed and cleaned. All need Volume.mu held.
 
 func (v *Volume) used() int64 {
-	return v.catalog.length + int64(len(v.catalog.segments))*v.sizing.perFile + v.garbage
+	c := v.catalog
+	return c.length + c.overhang + int64(len(c.segments))*v.sizing.perFile + c.dropped - v.deleted
 }
 
 func (v *Volume) room() int64 { return min(v.sizing.budget, v.diskSize) - v.used() }

@@ -71,22 +71,23 @@ type Volume struct {
 	catalog *catalog
 	sizing  sizing
 	// open takes writes, and sending is on its way to the log. Reads look in both before the map.
-	open, sending   *batch
-	sealed, stored  uint64 // counts of batches
-	lastWrite       time.Time
-	closing         bool
-	settings        shardset.Manifest // the last one committed or, if read-only, loaded
-	minWriteShards  int
-	writeSet        shardset.Mask
-	wantsRegroup    bool
-	degraded        bool
-	diskSize        int64
-	garbage         int64         // dropped, but not yet deleted
-	uncollected     shardset.Mask // shards that may hold garbage
-	uncertain       bool
-	waiting         string
-	written, logged int64 // bytes that users wrote, and of payload that went to the log
-	cleaned         int64
+	open, sending  *batch
+	sealed, stored uint64 // counts of batches
+	lastWrite      time.Time
+	closing        bool
+	settings       shardset.Manifest // the last one committed or, if read-only, loaded
+	minWriteShards int
+	writeSet       shardset.Mask
+	wantsRegroup   bool
+	degraded       bool
+	diskSize       int64
+	// Of the bytes that the catalog has dropped, how many a committed manifest has, and how many are deleted.
+	deletable, deleted int64
+	uncollected        shardset.Mask // shards that may hold garbage
+	uncertain          bool
+	waiting            string
+	written, logged    int64 // bytes that users wrote, and of payload that went to the log
+	cleaned            int64
 }
 
 // Capacity returns the volume's size in bytes.

@@ -1,0 +1,104 @@
+// Package testbed runs real shard stores, services and clients in one process, over disks and a network
+// that fail on demand. Under testing/synctest its delays cost no time.
+package testbed
+
+import (
+	"context"
+	"errors"
+	"path"
+	"sync"
+
+	"github.com/go-logr/logr"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/vfs/faultfs"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+var errRefused = status.Error(codes.Unavailable, "connection refused")
+
+// A Machine is a disk with a shard's process on it.
+type Machine struct {
+	Address string
+	Disk    *faultfs.Disk
+
+	mu      sync.Mutex
+	process *process // nil while stopped
+}
+
+type process struct {
+	dir     vfs.Dir
+	methods map[string]func(context.Context, []byte) (proto.Message, error)
+}
+
+// RegisterService makes a process a grpc.ServiceRegistrar.
+func (p *process) RegisterService(description *grpc.ServiceDesc, service any) {
+	for _, method := range description.Methods {
+		p.methods[method.MethodName] = func(ctx context.Context, request []byte) (proto.Message, error) {
+			response, err := method.Handler(service, ctx, func(into any) error { return proto.Unmarshal(request, into.(proto.Message)) }, nil)
+			if err != nil {
+				return nil, err
+			}
+			return response.(proto.Message), nil
+		}
+	}
+}
+
+func (p *process) alive() bool {
+	_, err := p.dir.Free()
+	return !errors.Is(err, faultfs.ErrStopped)
+}
+
+// Start starts the shard, in place of any that is running. It fails if the power goes meanwhile.
+func (m *Machine) Start() error {
+	m.Kill()
+	p := &process{dir: m.Disk.Mount(), methods: map[string]func(context.Context, []byte) (proto.Message, error){}}
+	store, err := shardserver.OpenDir(p.dir, logr.Discard())
+	if err != nil {
+		return err
+	}
+	shardserver.Register(p, store)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.process = p
+	return nil
+}
+
+// Kill stops the shard. What it had not synced stays in the kernel's cache.
+func (m *Machine) Kill() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.process = nil
+	m.Disk.Mount()
+}
+
+// Running reports whether the shard is up.
+func (m *Machine) Running() bool { return m.running() != nil }
+
+func (m *Machine) running() *process {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.process == nil || !m.process.alive() {
+		return nil
+	}
+	return m.process
+}
+
+func (m *Machine) serve(method string, request []byte) ([]byte, error) {
+	p := m.running()
+	if p == nil {
+		return nil, errRefused
+	}
+	response, err := p.methods[path.Base(method)](context.Background(), request)
+	if !p.alive() {
+		return nil, errRefused
+	}
+	if err != nil {
+		return nil, err
+	}
+	return proto.Marshal(response)
+}
