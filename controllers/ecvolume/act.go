@@ -14,26 +14,42 @@ import (
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
-// admittedReason is the reason on the readiness gate of a pod whose disk has the admitted mark.
-const admittedReason = "Admitted"
+// A pod's readiness gate also remembers two things across restarts of the operator.
+const (
+	// admittedReason says that the pod's disk has the admitted mark.
+	admittedReason = "Admitted"
+	// silentMessage dates the moment when a running pod on a working node stopped answering.
+	silentMessage = "The shard does not answer."
+)
 
 func (p *pass) act(ctx context.Context, plan decide.Plan) {
 	p.ensureBudget(ctx)
 	p.setGates(ctx)
+	failures := len(p.errs)
 	p.actOnDisks(ctx, plan)
+	disksRefused := len(p.errs) > failures
 	p.actOnPods(ctx, plan)
+	if disksRefused {
+		// Neither this volume's other repairs nor the queue may wait for a PVC that a quota refuses.
+		p.observed.NoNewDisks = p.outcome.Failure
+		plan = decide.Decide(&p.observed)
+	}
 	if p.observed.Surveyed {
 		p.actOnJobs(ctx, plan)
 	}
 }
 
 func (p *pass) actOnDisks(ctx context.Context, plan decide.Plan) {
-	for _, disk := range plan.Admit {
-		p.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
+	for i, disk := range plan.Admit {
+		marked := p.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
 			metav1.SetMetaDataAnnotation(&claim.ObjectMeta, admittedAnnotation, "true")
 		})
+		if marked && i == 0 && p.justFormatted {
+			p.event(nil, corev1.EventTypeNormal, "Formatted", fmt.Sprintf("Formatted the shards as volume %s", p.id))
+		}
 	}
 	for _, disk := range plan.NewDisks {
 		// A pass that does not see this PVC yet arrives at the same name, so there is never a second replacement.
@@ -104,11 +120,14 @@ func (p *pass) setGates(ctx context.Context) {
 		if disk.Admitted {
 			gate.Reason = admittedReason
 		}
-		if serving && disk.Current() && !disk.Health.Full && !disk.Health.Failed && disk.Pod.State == decide.PodRunning {
+		if serving && disk.Dependable() {
 			gate.Status = corev1.ConditionTrue
 		}
+		if serving && disk.Pod.State == decide.PodRunning && disk.Health.State == shardset.Unreachable && disk.Node.DownSince.IsZero() {
+			gate.Message = silentMessage
+		}
 		old := podCondition(before, names.CurrentGate)
-		if (old.Status == corev1.ConditionTrue) == (gate.Status == corev1.ConditionTrue) && old.Reason == gate.Reason {
+		if (old.Status == corev1.ConditionTrue) == (gate.Status == corev1.ConditionTrue) && old.Reason == gate.Reason && old.Message == gate.Message {
 			continue
 		}
 		after := before.DeepCopy()

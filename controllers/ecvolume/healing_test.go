@@ -1,14 +1,18 @@
 package ecvolume_test
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
@@ -56,6 +60,21 @@ var _ = Describe("Healing", func() {
 			lost := read(claim(old))
 			lost.Status.Phase = corev1.ClaimLost
 			Expect(env.Client.Status().Update(ctx, lost)).To(Succeed())
+		}),
+		Entry("whose pod has hung for long", func() {
+			c.locked(func() { c.hang(old) })
+			op.stop()
+			op = startOperator("ecvolume:old") // which surveys at once
+			Eventually(volume("data").status).Should(HaveField("HealthyShards", int32(5)))
+			Eventually(func() *corev1.Pod { return read(pod(old)) }).Should(haveGate(corev1.ConditionFalse))
+			op.stop()
+			hung, aged, anHourAgo := read(pod(old)), read(volume("data").object()), metav1.NewTime(time.Now().Add(-time.Hour))
+			for i := range hung.Status.Conditions {
+				hung.Status.Conditions[i].LastTransitionTime = anHourAgo
+			}
+			meta.FindStatusCondition(aged.Status.Conditions, v1alpha1.ConditionReadable).LastTransitionTime = anHourAgo
+			Expect(errors.Join(env.Client.Status().Update(ctx, hung), env.Client.Status().Update(ctx, aged))).To(Succeed())
+			op = startOperator("ecvolume:old")
 		}),
 		Entry("at once when its Node is deleted", func() {
 			node := volume("data").nodes(1)[0]
@@ -192,6 +211,27 @@ var _ = Describe("Healing", func() {
 		Consistently(versions).Should(Equal(versions()))
 		Expect(ranJobs()).To(BeEmpty())
 		c.addNode(ctx)
+		Eventually(v.status).Should(beWhole(replacement))
+	})
+
+	It("catches a shard up although a quota refuses another's replacement", func() {
+		v := filled("data")
+		powerOn := v.powerOff(0)
+		v.write()
+		quota := &corev1.ResourceQuota{ObjectMeta: objectMeta("claims")}
+		quota.Spec.Hard = corev1.ResourceList{corev1.ResourcePersistentVolumeClaims: resource.MustParse("6")}
+		Expect(env.Client.Create(ctx, quota)).To(Succeed())
+		quota.Status = corev1.ResourceQuotaStatus{Hard: quota.Spec.Hard, Used: quota.Spec.Hard}
+		Expect(env.Client.Status().Update(ctx, quota)).To(Succeed())
+		Eventually(func() error {
+			return env.Client.Create(ctx, &corev1.PersistentVolumeClaim{ObjectMeta: objectMeta("probe"), Spec: read(claim(old)).Spec}, client.DryRunAll)
+		}).Should(MatchError(ContainSubstring("exceeded quota")))
+
+		remove(pv())
+		Eventually(v.status).Should(haveCondition(v1alpha1.ConditionProvisioned, "RequestFailed"))
+		powerOn()
+		Eventually(v.status).Should(HaveField("LastRepair", HaveValue(HaveField("Shards", ConsistOf(int32(0))))))
+		remove(quota)
 		Eventually(v.status).Should(beWhole(replacement))
 	})
 

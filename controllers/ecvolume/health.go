@@ -59,11 +59,10 @@ func (p *pass) hear(ctx context.Context, a *answer) {
 	if a.err != nil {
 		p.outcome.Failure = decide.Obstacle{Reason: "FormatFailed", Message: clip(a.err.Error())}
 	}
-	if a.formatted {
-		v.Formatted = true
-	}
-	if v.Formatted && p.status.VolumeID == "" {
-		p.announce(nil, corev1.EventTypeNormal, "Formatted", fmt.Sprintf("The shards hold volume %s", p.id))
+	p.justFormatted = a.formatted
+	v.Formatted = v.Formatted || a.formatted
+	if v.Formatted && p.status.VolumeID == "" && p.id.String() != string(p.volume.UID) {
+		p.announce(nil, corev1.EventTypeNormal, "Adopted", fmt.Sprintf("Took over the retained PVCs of volume %s", p.id))
 	}
 	if a.health.N != 0 && v.Formatted {
 		// Retained shards keep what they were formatted with, whatever the new manifest says.
@@ -78,7 +77,8 @@ func (p *pass) hear(ctx context.Context, a *answer) {
 	for i, shard := range v.Shards {
 		if disk := shard.Primary(); disk != nil && i < len(a.health.Shards) {
 			disk.Health = a.health.Shards[i]
-			if disk.Health.Problem != "" && disk.Pod.State == decide.PodRunning && i < len(p.status.Shards) && p.status.Shards[i].State == v1alpha1.ShardHealthy && !disk.Current() {
+			wasHealthy := i < len(p.status.Shards) && p.status.Shards[i].State == v1alpha1.ShardHealthy
+			if wasHealthy && !disk.Current() && disk.Health.Problem != "" {
 				log.Info("A shard has a problem", "shard", disk.Name, "problem", disk.Health.Problem)
 			}
 		}

@@ -63,7 +63,7 @@ func (p *pass) actOnJobs(ctx context.Context, plan decide.Plan) {
 	case !p.takeTurn(ctx, p.repairs, repairJobs):
 		p.outcome.Queued = true
 	default:
-		if job := p.repairJob(plan.Repair); p.startJob(ctx, job) {
+		if job := p.repairJob(plan.Repair); p.startJob(ctx, p.repairs, job) {
 			p.event(job, corev1.EventTypeNormal, "RepairStarted", fmt.Sprintf("Job %s is repairing %s", job.Name, decide.NameShards(plan.Repair.Indexes)))
 		}
 	}
@@ -77,7 +77,7 @@ func (p *pass) actOnJobs(ctx context.Context, plan decide.Plan) {
 		job := p.newJob(scrubJobs, v.Addresses())
 		job.Annotations = map[string]string{v1alpha1.ScrubAnnotation: v.ScrubRequest}
 		job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
-		if p.startJob(ctx, job) {
+		if p.startJob(ctx, p.scrubs, job) {
 			p.event(job, corev1.EventTypeNormal, "ScrubStarted", fmt.Sprintf("Job %s is verifying every block", job.Name))
 		}
 	}
@@ -101,13 +101,18 @@ func (p *pass) takeTurn(ctx context.Context, q *queue, kind jobKind) bool {
 }
 
 // startJob puts a Job in the place of the last one, but not before the status has recorded how that ended.
-func (p *pass) startJob(ctx context.Context, job *batchv1.Job) bool {
+func (p *pass) startJob(ctx context.Context, q *queue, job *batchv1.Job) bool {
 	if last := named(p.jobs.Items, job.Name); last != nil {
 		if p.owns(last) && !p.recorded(last) || !p.remove(ctx, last) {
 			return false
 		}
 	}
-	return p.create(ctx, job)
+	failures := len(p.errs)
+	created := p.create(ctx, job)
+	if len(p.errs) > failures {
+		q.leave(p.key)
+	}
+	return created
 }
 
 func (p *pass) repairJob(repair *decide.Repair) *batchv1.Job {

@@ -28,11 +28,11 @@ import (
 type container struct {
 	pod, node, ip string
 	// nudge is the pod's annotations when its Secret was last written out.
-	nudge     string
-	listening bool
-	cancel    context.CancelFunc
-	done      chan struct{}
-	err       error
+	nudge           string
+	listening, hung bool
+	cancel          context.CancelFunc
+	done            chan struct{}
+	err             error
 }
 
 // Every shard listens on the same port. Starting at random keeps test runs on one machine apart.
@@ -66,6 +66,18 @@ func (c *cluster) kill(chosen func(*container) bool) {
 	}
 }
 
+// hang stops a pod's server without its kubelet noticing.
+func (c *cluster) hang(pod string) (ip string) {
+	for _, container := range c.containers {
+		if container.pod == pod {
+			container.cancel()
+			<-container.done
+			container.hung, ip = true, container.ip
+		}
+	}
+	return ip
+}
+
 // project writes a Secret's keys into a directory of their own.
 func (c *cluster) project(ctx context.Context, name string) (string, error) {
 	var secret corev1.Secret
@@ -95,7 +107,8 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 		c.kill(func(other *container) bool { return other == running })
 		_ = env.Client.Delete(ctx, pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &pod.UID})
 		return
-	case pod.Status.Phase == corev1.PodSucceeded, pod.Status.Phase == corev1.PodFailed, running == nil && !isShard && c.holdJobs:
+	case pod.Status.Phase == corev1.PodSucceeded, pod.Status.Phase == corev1.PodFailed, running == nil && !isShard && c.holdJobs,
+		running != nil && running.hung:
 		return
 	}
 	summaryFile := filepath.Join(c.dir, string(pod.UID))

@@ -2,6 +2,7 @@ package ecvolume_test
 
 import (
 	"strings"
+	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/pki"
 )
 
 func deletePolicy(spec *v1alpha1.ECVolumeSpec) { spec.DeletionPolicy = v1alpha1.DeletionPolicyDelete }
@@ -24,11 +26,14 @@ func privateSecrets() []string {
 
 var _ = Describe("A volume", func() {
 	It("gets n shards on n nodes, is formatted once, and then costs no writes", func() {
-		v := apply("data")
+		// A fraction is held behind a pointer, which must not reach the hash of the pods' template.
+		v := apply("data", func(spec *v1alpha1.ECVolumeSpec) { spec.Resources.Limits.Memory = new(resource.MustParse("1.5Gi")) })
 		Eventually(v.status).Should(beWhole())
+		patch(v.object(), `{"spec":{"resources":{"limits":{"memory":"1.5Gi"}}}}`)
+		Eventually(v.status).Should(HaveField("ObservedGeneration", int64(2)))
 		Expect(v.status()).To(SatisfyAll(
 			haveCondition(v1alpha1.ConditionReady, "Ready"),
-			HaveField("ObservedGeneration", int64(1)), HaveField("TotalShards", int32(6)), HaveField("HealthyShards", int32(6)),
+			HaveField("TotalShards", int32(6)), HaveField("HealthyShards", int32(6)),
 			HaveField("Tolerance", v1alpha1.Tolerance{Writes: 1, Data: 2}), HaveField("Capacity.String()", "16Mi"),
 		))
 		Expect(v.nodes(0, 1, 2, 3, 4, 5)).To(ConsistOf(c.name+"-0", c.name+"-1", c.name+"-2", c.name+"-3", c.name+"-4", c.name+"-5"))
@@ -95,6 +100,14 @@ var _ = Describe("A volume", func() {
 		Eventually(v.status).Should(beWhole())
 	})
 
+	It("leaves no PVCs in the way of a smaller code, if it never had enough nodes", func() {
+		v := apply("data", func(spec *v1alpha1.ECVolumeSpec) { spec.BareN, spec.K = 9, 6 })
+		Eventually(v.status).Should(haveCondition(v1alpha1.ConditionProvisioned, "Unschedulable"))
+		v.delete()
+		Expect(claims()).To(BeEmpty())
+		Eventually(apply("data").status).Should(beWhole())
+	})
+
 	It("reports a name that someone else's object has, and leaves that alone", func() {
 		theirs := &corev1.Secret{ObjectMeta: objectMeta(names.ShardSecret("data"))}
 		Expect(env.Client.Create(ctx, theirs)).To(Succeed())
@@ -139,6 +152,7 @@ var _ = Describe("A volume", func() {
 
 		apply("data", func(spec *v1alpha1.ECVolumeSpec) { spec.Capacity = resource.MustParse("1Mi") })
 		Eventually(v.status).Should(SatisfyAll(beWhole(), HaveField("VolumeID", id), HaveField("Capacity.String()", "16Mi")))
+		Eventually(events).Should(ContainElement(HavePrefix("Adopted")))
 		v.verify()
 	})
 
@@ -177,6 +191,20 @@ var _ = Describe("A volume", func() {
 			g.Expect(pods.Items).To(HaveEach(HaveField("Spec.Containers", HaveEach(HaveField("Image", "ecvolume:new")))))
 		}).Should(Succeed())
 		Eventually(v.status).Should(beWhole())
+		v.verify()
+	})
+
+	It("renews a certificate that is near its end", func() {
+		v := filled("data")
+		stored := read(&corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: names.AuthoritySecret(string(read(v.object()).UID))}})
+		ca, err := pki.LoadAuthority(stored.Data[names.CertKey], stored.Data[names.KeyKey])
+		Expect(err).NotTo(HaveOccurred())
+		aged, err := ca.Issue(pki.Shard, time.Now().AddDate(0, -9, 0))
+		Expect(err).NotTo(HaveOccurred())
+		secret := read(&corev1.Secret{ObjectMeta: objectMeta(names.ShardSecret("data"))})
+		secret.Data[names.CertKey], secret.Data[names.KeyKey] = aged.Cert, aged.Key
+		Expect(env.Client.Update(ctx, secret)).To(Succeed())
+		Eventually(func() []byte { return read(secret).Data[names.CertKey] }).ShouldNot(Equal(aged.Cert))
 		v.verify()
 	})
 

@@ -196,6 +196,7 @@ func (p *pass) observeDisk(ctx context.Context, disk *decide.Disk) error {
 func (p *pass) observeClaim(ctx context.Context, claim *corev1.PersistentVolumeClaim, disk *decide.Disk) (*corev1.PersistentVolume, error) {
 	disk.Admitted = claim.Annotations[admittedAnnotation] != ""
 	disk.MoveRequested = claim.Annotations[v1alpha1.ReplaceAnnotation] == "true"
+	disk.OtherClass = p.storageClass != nil && claim.Spec.StorageClassName != nil && *p.storageClass != *claim.Spec.StorageClassName
 	disk.RequestedBytes, disk.Bytes = claim.Spec.Resources.Requests.Storage().Value(), claim.Status.Capacity.Storage().Value()
 
 	var pv *corev1.PersistentVolume
@@ -249,8 +250,11 @@ func observePod(pod *corev1.Pod) decide.Pod {
 		observed.State = decide.PodUnscheduled
 	case ready.Status == corev1.ConditionTrue:
 		observed.State = decide.PodRunning
+		if gate := podCondition(pod, names.CurrentGate); gate.Message == silentMessage {
+			observed.SilentSince = gate.LastTransitionTime.Time
+		}
 	default:
-		observed.State, observed.Since = decide.PodStarting, cmp.Or(ready.LastTransitionTime.Time, pod.CreationTimestamp.Time)
+		observed.State, observed.SilentSince = decide.PodStarting, cmp.Or(ready.LastTransitionTime.Time, pod.CreationTimestamp.Time)
 	}
 	if pod.Status.PodIP != "" && !ended(pod) {
 		observed.Address = net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(names.ShardPort))

@@ -109,7 +109,8 @@ func (p *pass) shardTemplate() corev1.PodSpec {
 func (p *pass) templateHash() string { return hash(p.shardTemplate()) }
 
 func hash(spec corev1.PodSpec) string {
-	sum := sha256.Sum256([]byte(spec.String()))
+	encoded, _ := spec.Marshal() // cannot fail, and sorts its maps
+	sum := sha256.Sum256(encoded)
 	return hex.EncodeToString(sum[:8])
 }
 

@@ -1,6 +1,9 @@
 package ecvolume
 
 import (
+	"cmp"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,8 +29,8 @@ type place struct {
 	since  time.Time
 }
 
-func (p place) before(other place) bool {
-	return p.margin < other.margin || p.margin == other.margin && p.since.Before(other.since)
+func (p place) compare(other place) int {
+	return cmp.Or(cmp.Compare(p.margin, other.margin), p.since.Compare(other.since))
 }
 
 func newQueue(limit int) *queue {
@@ -65,7 +68,7 @@ func (q *queue) take(volume types.NamespacedName, now time.Time, running func() 
 		return true, nil
 	}
 	for other, place := range q.waiting {
-		if place.before(q.waiting[volume]) {
+		if place.compare(q.waiting[volume]) < 0 {
 			ahead[other] = true
 		}
 	}
@@ -75,6 +78,14 @@ func (q *queue) take(volume types.NamespacedName, now time.Time, running func() 
 	delete(q.waiting, volume)
 	q.granted[volume] = now
 	return true, nil
+}
+
+// next returns the volumes at the head of the queue.
+func (q *queue) next() []types.NamespacedName {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	volumes := slices.SortedFunc(maps.Keys(q.waiting), func(a, b types.NamespacedName) int { return q.waiting[a].compare(q.waiting[b]) })
+	return volumes[:min(len(volumes), q.limit)]
 }
 
 // leave gives up a volume's place, and its turn if no Job has come of it.

@@ -41,6 +41,8 @@ type pass struct {
 	// storageClass is that of new PVCs.
 	storageClass *string
 	sparePercent int
+	// justFormatted is true if the format has finished and no PVC has the mark yet.
+	justFormatted bool
 
 	// status is the one being written. announcements are Events that wait for it, so that each is sent once.
 	status        *v1alpha1.ECVolumeStatus
@@ -103,7 +105,7 @@ func (p *pass) run(ctx context.Context) error {
 	if !p.observed.Surveyed || len(plan.Admit) > 0 && p.outcome.Failure.Reason == "" {
 		return nil
 	}
-	survey.settled.Store(p.observed.Settled() && !plan.Scrub)
+	survey.settled.Store(p.observed.Settled())
 	if p.observed.Formatted {
 		p.status.VolumeID = p.id.String()
 	}

@@ -117,13 +117,7 @@ func reaction(ctx context.Context, g Gomega, name string) time.Duration {
 
 // silence puts a listener that never answers in a shard's place.
 func silence(b *testing.B, g Gomega, shard string) {
-	var ip string
-	c.kill(func(container *container) bool {
-		if container.pod == shard {
-			ip = container.ip
-		}
-		return container.pod == shard
-	})
+	ip := c.hang(shard)
 	g.Expect(ip).To(HavePrefix("127."))
 	listener, err := net.Listen("tcp", ip+":7420")
 	g.Expect(err).NotTo(HaveOccurred())

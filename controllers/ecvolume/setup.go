@@ -91,6 +91,7 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 		controls = controls.Watches(kind, handler.EnqueueRequestsFromMapFunc(requestVolumeOf))
 	}
 	return controls.
+		Watches(&batchv1.Job{}, handler.EnqueueRequestsFromMapFunc(r.requestNextInLine)).
 		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfPV)).
 		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumesOnNode), builder.WithPredicates(predicate.Funcs{UpdateFunc: nodeChanged})).
 		Watches(&storagev1.StorageClass{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, _ client.Object) []reconcile.Request {
@@ -126,6 +127,14 @@ func requestVolumeOf(_ context.Context, object client.Object) []reconcile.Reques
 		return []reconcile.Request{{NamespacedName: key}}
 	}
 	return nil
+}
+
+// requestNextInLine hands on the turn of a Job that may have ended.
+func (r *reconciler) requestNextInLine(context.Context, client.Object) (requests []reconcile.Request) {
+	for _, volume := range append(r.repairs.next(), r.scrubs.next()...) {
+		requests = append(requests, reconcile.Request{NamespacedName: volume})
+	}
+	return requests
 }
 
 func (r *reconciler) requestVolumeOfPV(ctx context.Context, object client.Object) []reconcile.Request {

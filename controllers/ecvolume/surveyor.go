@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,8 @@ const (
 	// concurrentSurveys bounds the memory that connections take. None is kept between surveys.
 	concurrentSurveys = 64
 	surveyTimeout     = 30 * time.Second
+	// secondLookPause passes before bad news is believed. A shard seems behind for a moment while a writer starts.
+	secondLookPause = 250 * time.Millisecond
 )
 
 // question is what to ask a volume's shards. An answer is only ever given to the very question that it was for.
@@ -46,6 +49,12 @@ type answer struct {
 	// formatted is true once Format has finished, now or earlier.
 	formatted bool
 	err       error
+}
+
+func (a answer) worseThan(earlier *answer) bool {
+	return earlier != nil && slices.ContainsFunc(earlier.health.Shards, func(was shardset.ShardHealth) bool {
+		return was.State == shardset.Current && was.Index < len(a.health.Shards) && a.health.Shards[was.Index].State != shardset.Current
+	})
 }
 
 // surveyor asks each volume's shards in a goroutine of that volume's own, and wakes the controller with every answer.
@@ -117,6 +126,9 @@ func (s *surveyor) forget(volume types.NamespacedName) {
 func (s *surveyor) run(ctx context.Context, survey *survey, wake func()) {
 	for turns := s.firstTurns; turns.Acquire(ctx, 1) == nil; turns = s.repeatTurns {
 		answer := survey.question.put(ctx)
+		if answer.worseThan(survey.answer.Load()) && sleep(ctx, secondLookPause) {
+			answer = survey.question.put(ctx)
+		}
 		turns.Release(1)
 		if ctx.Err() != nil {
 			return

@@ -2,12 +2,15 @@ package ecvolume
 
 import (
 	"context"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/names"
 )
 
@@ -23,7 +26,7 @@ func (p *pass) tearDown(ctx context.Context) error {
 		return err
 	}
 	// An ECVolume that was refused its namesake's retained PVCs has no say over them.
-	if p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete && p.codeMismatch().Reason == "" {
+	if (p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete || p.neverHeldData()) && p.codeMismatch().Reason == "" {
 		for i := range p.claims.Items {
 			if _, _, ok := p.shardOf(&p.claims.Items[i]); ok {
 				p.remove(ctx, &p.claims.Items[i])
@@ -39,6 +42,18 @@ func (p *pass) tearDown(ctx context.Context) error {
 	}
 	// The Secrets in the operator's namespace go in the pass that finds the ECVolume gone.
 	return client.IgnoreNotFound(p.patchFinalizers(ctx, controllerutil.RemoveFinalizer))
+}
+
+// neverHeldData reports whether all the PVCs were made for this ECVolume, and it never found the nodes to format them.
+// Retaining those would only make a corrected manifest fail with CodeMismatch.
+func (p *pass) neverHeldData() bool {
+	provisioned := meta.FindStatusCondition(p.volume.Status.Conditions, v1alpha1.ConditionProvisioned)
+	if p.volume.Status.VolumeID != "" || provisioned == nil || provisioned.Reason != decide.UnschedulableReason {
+		return false
+	}
+	return !slices.ContainsFunc(p.claims.Items, func(claim corev1.PersistentVolumeClaim) bool {
+		return claim.Annotations[admittedAnnotation] != "" || claim.Annotations[idAnnotation] != string(p.volume.UID)
+	})
 }
 
 func removeOwned[T any, P objectPointer[T]](ctx context.Context, p *pass, items []T) {

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// startPatience is the least time that a pod on a working node gets to start.
+	// startPatience is the least time that a pod on a working node gets to answer.
 	startPatience = 5 * time.Minute
 	// retryDiskAfter keeps a class that hands out bad disks from being asked for them in a tight loop.
 	retryDiskAfter = time.Minute
@@ -30,7 +30,7 @@ func (v *Volume) planDisks(index int, plan *Plan) {
 	remove := func(disk *Disk, reason string) { plan.Remove = append(plan.Remove, Removal{disk, reason}) }
 	for _, disk := range shard.Disks {
 		switch {
-		case disk == serving || disk == candidate || disk.Health.State == shardset.Foreign || v.repairing(index):
+		case disk == serving || disk == candidate || v.repairing(index):
 		case serving.Current() && disk.Incarnation < serving.Incarnation:
 			remove(disk, serving.Name+" has taken over and holds all the data")
 		case !disk.Admitted:
@@ -75,6 +75,8 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 		return "its PV is gone"
 	case disk.MoveRequested:
 		return "it was asked to move"
+	case disk.Claim == ClaimUnbound && disk.OtherClass && !disk.Admitted:
+		return "the StorageClass was changed before it had a PV"
 	case disk.Node.Gone:
 		return "its node was deleted"
 	case !disk.Node.up():
@@ -94,9 +96,9 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 		return ""
 	case disk.Health.State == shardset.Blank:
 		return "its disk came back blank"
-	case disk.Pod.State == PodStarting && !disk.Pod.Outdated && !disk.usable() &&
-		v.outlasted(disk.Pod.Since, max(v.GracePeriod, startPatience)):
-		return "its pod does not start"
+	case disk.Health.State == shardset.Unreachable && !disk.Pod.SilentSince.IsZero() &&
+		v.outlasted(disk.Pod.SilentSince, max(v.GracePeriod, startPatience)):
+		return "its node works, but its pod has long stopped answering"
 	}
 	return ""
 }

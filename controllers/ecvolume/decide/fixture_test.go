@@ -117,11 +117,15 @@ func size(bytes int64) trait             { return func(d *Disk) { d.Bytes, d.Req
 func in(domain string) trait             { return func(d *Disk) { d.Node.Domain = domain } }
 
 func pod(state PodState) trait {
-	return func(d *Disk) { d.Pod, d.Health.State = Pod{State: state, Since: now}, shardset.Unreachable }
+	return func(d *Disk) { d.Pod, d.Health.State = Pod{State: state}, shardset.Unreachable }
 }
 
 func downFor(period time.Duration) trait {
 	return func(d *Disk) { d.Node.DownSince, d.Health.State = ago(period), shardset.Unreachable }
+}
+
+func silentFor(period time.Duration) trait {
+	return func(d *Disk) { d.Pod.SilentSince, d.Health.State = ago(period), shardset.Unreachable }
 }
 
 func admitted(d *Disk) { d.Admitted = true }

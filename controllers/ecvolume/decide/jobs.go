@@ -59,8 +59,8 @@ func (v *Volume) needs(plan *Plan) needs {
 
 // canCatchUp reports whether k others can help a shard. One that only missed a decision can be its own k-th.
 func (v *Volume) canCatchUp(disk *Disk) bool {
-	usable := v.count((*Disk).usable)
-	return usable > v.K || usable == v.K && disk.Health.MissingBytes == 0
+	voters := v.count((*Disk).votes)
+	return voters > v.K || voters == v.K && disk.Health.MissingBytes == 0
 }
 
 // fillable reports whether the disk lacks data, and a Job beside it could give it some.
@@ -78,22 +78,10 @@ func (v *Volume) planRepair(plan *Plan) {
 		return
 	}
 
-	targets := slices.Concat(needs.rebuild, needs.catchUp)
-	// A shard on the move is no helper to the others. With none to spare they move one at a time.
-	moves := min(len(needs.move), max(v.Margin(), 0))
-	if len(targets) == 0 && len(needs.move) > 0 {
-		moves = max(moves, 1)
-	}
-	targets = append(targets, needs.move[:moves]...)
-
-	if last := v.LastRepair; last != nil && last.CompletionTime != nil {
-		pause := backoff(last.JobRun, firstRepairRetry, lastRepairRetry)
-		if len(needs.rebuild)+moves == 0 {
-			pause = max(pause, catchUpPause)
-		}
-		if v.Now.Sub(last.CompletionTime.Time) < pause {
-			return
-		}
+	moves := v.affordable(needs.move)
+	targets := slices.Concat(needs.rebuild, needs.catchUp, moves)
+	if v.pausing(targets) {
+		return
 	}
 	if needs.gathering || v.Lingering {
 		plan.RepairSoon = needs.gathering || len(targets) > 0
@@ -104,7 +92,7 @@ func (v *Volume) planRepair(plan *Plan) {
 	}
 
 	repair := &Repair{Node: targets[0].Node.Name, Addresses: v.Addresses(), Previous: map[int]string{}}
-	for _, disk := range needs.move[:moves] {
+	for _, disk := range moves {
 		repair.Previous[disk.Index] = repair.Addresses[disk.Index]
 	}
 	for _, disk := range targets {
@@ -113,6 +101,38 @@ func (v *Volume) planRepair(plan *Plan) {
 	}
 	slices.Sort(repair.Indexes)
 	plan.Repair = repair
+}
+
+// affordable returns the moves that one pass can make. Admitting their new disks takes k shards that stay put.
+func (v *Volume) affordable(moves []*Disk) (chosen []*Disk) {
+	spare := v.count((*Disk).votes) - v.K
+	for _, disk := range moves {
+		outgoing := v.Shards[disk.Index].Serving()
+		switch {
+		case outgoing.MoveRequested && len(chosen) > 0:
+			// Each hand-over leaves the writer a shard short for a moment, and this one is in no hurry.
+		case !outgoing.votes() && spare >= 0:
+			chosen = append(chosen, disk)
+		case spare > 0:
+			chosen = append(chosen, disk)
+			spare--
+		}
+	}
+	return chosen
+}
+
+// pausing reports whether it is too soon after the last repair. Its failures say nothing about a disk made since.
+func (v *Volume) pausing(targets []*Disk) bool {
+	last := v.LastRepair
+	if last == nil || last.CompletionTime == nil ||
+		slices.ContainsFunc(targets, func(disk *Disk) bool { return disk.Created.After(last.CompletionTime.Time) }) {
+		return false
+	}
+	pause := backoff(last.JobRun, firstRepairRetry, lastRepairRetry)
+	if !slices.ContainsFunc(targets, func(disk *Disk) bool { return !disk.Admitted }) {
+		pause = max(pause, catchUpPause)
+	}
+	return v.Now.Sub(last.CompletionTime.Time) < pause
 }
 
 // stale reports whether a Job can no longer do what it was started for. Taking long is never a reason.
@@ -140,7 +160,7 @@ func (v *Volume) planScrub(plan *Plan) {
 		plan.StopScrub = v.Repair != nil || v.stale(v.Scrub)
 		return
 	}
-	plan.Scrub = !repairs && !v.Lingering && v.Margin() >= 0 && v.scrubDue()
+	plan.Scrub = !repairs && plan.Roll == nil && !v.Lingering && v.Margin() >= 0 && v.scrubDue()
 }
 
 func (v *Volume) scrubDue() bool {

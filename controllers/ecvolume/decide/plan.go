@@ -49,8 +49,8 @@ func Decide(v *Volume) Plan {
 	if v.Surveyed && v.Formatted && len(plan.Admit) == 0 {
 		v.planGrowth(&plan)
 		v.planRepair(&plan)
-		v.planScrub(&plan)
 		v.planRoll(&plan)
+		v.planScrub(&plan)
 	}
 	return plan
 }

@@ -1,8 +1,6 @@
 package decide
 
-import (
-	"slices"
-)
+import "slices"
 
 func (v *Volume) planPods(plan *Plan) {
 	for _, shard := range v.Shards {
@@ -26,13 +24,13 @@ func (v *Volume) planPods(plan *Plan) {
 
 // planRoll restarts one outdated pod, and only with all the others healthy: the next waits until this one has caught up.
 func (v *Volume) planRoll(plan *Plan) {
-	if !v.Settled() || v.Scrub != nil || plan.Scrub {
+	if !v.Settled() || v.Scrub != nil {
 		return
 	}
 	var next *Disk
 	for _, shard := range v.Shards {
 		disk := shard.Serving()
-		if disk.Pod.State != PodRunning || !disk.writable() || !disk.Node.up() {
+		if !disk.Dependable() || !disk.Node.up() {
 			return
 		}
 		// A pod would not get back onto a cordoned node.

@@ -13,6 +13,9 @@ import (
 	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
+// UnschedulableReason is that of the Provisioned condition while a new disk has no node.
+const UnschedulableReason = "Unschedulable"
+
 // Outcome is what came of acting on a plan.
 type Outcome struct {
 	// Failure is the first step that failed.
@@ -94,7 +97,8 @@ func (v *Volume) degraded(outcome Outcome, shards []v1alpha1.ShardStatus) Obstac
 		return Obstacle{"Repairing", strings.TrimSpace(fmt.Sprintf("A Job is repairing %s. %s", NameShards(v.Repair.Indexes), troubles(shards)))}
 	case outcome.Queued:
 		return Obstacle{"RepairQueued", "The repair is waiting for those of other volumes. " + troubles(shards)}
-	case v.LastRepair != nil && v.LastRepair.Error != "" && v.LastRepair.Failures > 0:
+	case v.LastRepair != nil && v.LastRepair.Failures > 0 && v.LastRepair.CompletionTime != nil &&
+		v.Now.Sub(v.LastRepair.CompletionTime.Time) < 2*lastRepairRetry:
 		return Obstacle{"RepairFailed", fmt.Sprintf("The last repair failed: %s. %s", v.LastRepair.Error, troubles(shards))}
 	}
 	return Obstacle{"Degraded", cmp.Or(troubles(shards), "An old disk is being removed.")}
@@ -122,7 +126,7 @@ func (v *Volume) unprovisioned() Obstacle {
 	case len(homeless) > 0 && v.NoNewDisks.Reason != "":
 		return v.NoNewDisks
 	case len(homeless) > 0:
-		return Obstacle{"Unschedulable", fmt.Sprintf("There is no spare node with a free disk for %s. Add a node or a PV, "+
+		return Obstacle{UnschedulableReason, fmt.Sprintf("There is no spare node with a free disk for %s. Add a node or a PV, "+
 			"or raise maxShardsPerDomain; the pod's events have the scheduler's reasons.", NameShards(homeless))}
 	case len(starting) > 0:
 		return Obstacle{"Starting", "Waiting for a new disk and pod for " + NameShards(starting) + "."}

@@ -65,6 +65,8 @@ type Disk struct {
 	// RequestedBytes is the size in the PVC's spec, and Bytes that in its status.
 	RequestedBytes, Bytes int64
 	Expandable            bool
+	// OtherClass is true if the spec now names another StorageClass than the PVC's.
+	OtherClass bool
 
 	Node   Node
 	Pod    Pod
@@ -113,9 +115,9 @@ const (
 // Pod is a disk's pod.
 type Pod struct {
 	State PodState
-	// Since is when a starting pod's container stopped being ready.
-	Since   time.Time
-	Address string
+	// SilentSince is when its container stopped being ready or, if it is ready, stopped answering. It may be zero.
+	SilentSince time.Time
+	Address     string
 	// Outdated is true if its image or options have changed, and Misplaced if its scheduling rules have.
 	Outdated, Misplaced bool
 }
@@ -176,7 +178,13 @@ func (d *Disk) Current() bool { return d != nil && d.Health.State == shardset.Cu
 // usable reports whether the disk answers as a member of the volume.
 func (d *Disk) usable() bool { return d.Current() || d != nil && d.Health.State == shardset.Behind }
 
-func (d *Disk) writable() bool { return d.usable() && !d.Health.Full && !d.Health.Failed }
+// votes reports whether the disk can record a decision, which a full one still can.
+func (d *Disk) votes() bool { return d.usable() && !d.Health.Failed }
+
+func (d *Disk) writable() bool { return d.votes() && !d.Health.Full }
+
+// Dependable reports whether the disk holds all its data and takes more, so that another shard can be spared.
+func (d *Disk) Dependable() bool { return d.Current() && d.writable() && d.Pod.State == PodRunning }
 
 func (v *Volume) count(is func(*Disk) bool) int {
 	count := 0
