@@ -129,7 +129,7 @@ case $verb in
 esac
 running || die "cluster $CLUSTER_NAME is not up"
 case $verb in
-  env) printf 'export KUBECONFIG=%q PATH=%q:"%s"\n' "$KUBECONFIG" "$tools" "\$PATH" ;;
+  env) printf 'export KUBECONFIG=%q KUBECACHEDIR=%q PATH=%q:"%s"\n' "$KUBECONFIG" "$KUBECACHEDIR" "$tools" "\$PATH" ;;
   add-disks) add_disks ;;
   load)
     [ $# -gt 0 ] || usage

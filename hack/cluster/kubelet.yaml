@@ -12,6 +12,8 @@ cgroupRoot: "@CGROUP@"
 failCgroupV1: false
 failSwapOn: false
 oomScoreAdj: 0
+# There is no DNS server, but without an address every pod gets a warning.
+clusterDNS: [10.96.0.10]
 resolvConf: ""
 makeIPTablesUtilChains: false
 volumePluginDir: /var/lib/kubelet/flex-volumes
