@@ -153,6 +153,7 @@ func (c *cluster) schedule(ctx context.Context, pod *corev1.Pod, claim *corev1.P
 	}
 }
 
+// crowded is the scheduler's test of a spread constraint whose minDomains is never reached.
 func crowded(pod *corev1.Pod, node string, pods []corev1.Pod) bool {
 	if len(pod.Spec.TopologySpreadConstraints) == 0 {
 		return false
@@ -160,12 +161,15 @@ func crowded(pod *corev1.Pod, node string, pods []corev1.Pod) bool {
 	rule := pod.Spec.TopologySpreadConstraints[0]
 	selector, _ := metav1.LabelSelectorAsSelector(rule.LabelSelector)
 	count := int32(0)
+	if selector.Matches(labels.Set(pod.Labels)) {
+		count++
+	}
 	for i := range pods {
 		if other := &pods[i]; other.Spec.NodeName == node && other.DeletionTimestamp == nil && selector.Matches(labels.Set(other.Labels)) {
 			count++
 		}
 	}
-	return count >= rule.MaxSkew
+	return count > rule.MaxSkew
 }
 
 func (c *cluster) bind(ctx context.Context, claim *corev1.PersistentVolumeClaim, node string) error {

@@ -57,6 +57,17 @@ var _ = Describe("A volume", func() {
 		Consistently(op.writes.Load, "3s").Should(BeZero())
 	})
 
+	It("puts two shards on each of three nodes, stays writable without one, and replaces a disk on its full node", func() {
+		c.power(ctx, corev1.ConditionFalse, c.name+"-3", c.name+"-4", c.name+"-5", c.name+"-6", c.name+"-7")
+		v := filled("data", func(spec *v1alpha1.ECVolumeSpec) { spec.MaxShardsPerDomain = 2 })
+		Expect(v.nodes(0, 1, 2, 3, 4, 5)).To(ConsistOf(c.name+"-0", c.name+"-0", c.name+"-1", c.name+"-1", c.name+"-2", c.name+"-2"))
+		tamper(wipe, "data-shard-0-1")
+		Eventually(v.status).Should(beWhole("data-shard-0-2"))
+		v.powerOff(0)
+		Eventually(v.status).Should(SatisfyAll(HaveField("HealthyShards", int32(4)), haveCondition(v1alpha1.ConditionReady, "Ready")))
+		v.write()
+	})
+
 	It("passes its options to its pods, under the longest name", func() {
 		name := strings.Repeat("a", 42) + "." + strings.Repeat("b", 20)
 		tolerance := corev1.Toleration{Key: "storage", Operator: corev1.TolerationOpExists}

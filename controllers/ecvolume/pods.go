@@ -89,7 +89,12 @@ func requirements(resources v1alpha1.Resources) corev1.ResourceRequirements {
 func (p *pass) shardMeta(index, incarnation int) metav1.ObjectMeta {
 	meta := p.meta(names.Shard(p.key.Name, index, incarnation), names.ShardComponent)
 	meta.Labels[names.IndexLabel], meta.Labels[names.IncarnationLabel] = strconv.Itoa(index), strconv.Itoa(incarnation)
+	meta.Labels[names.DiskLabel] = diskLabel(index, incarnation)
 	return meta
+}
+
+func diskLabel(index, incarnation int) string {
+	return strconv.Itoa(index) + "-" + strconv.Itoa(incarnation)
 }
 
 // shardTemplate is what all of a volume's shard pods share.
@@ -121,29 +126,33 @@ func (p *pass) shardPod(disk *decide.Disk) *corev1.Pod {
 	}})
 	if placement := p.observed.Place(disk, int(p.volume.Spec.MaxShardsPerDomain)); !placement.Pinned {
 		pod.Spec.NodeSelector = p.volume.Spec.NodeSelector
-		pod.Spec.TopologySpreadConstraints = p.spread(disk.Index)
+		pod.Spec.TopologySpreadConstraints = p.spread(disk)
 		pod.Spec.Affinity = p.affinity(placement)
 	}
 	pod.Annotations = map[string]string{templateAnnotation: p.templateHash(), placementAnnotation: hash(pod.Spec)}
 	return pod
 }
 
-func (p *pass) spread(index int) []corev1.TopologySpreadConstraint {
+// spread caps the shards in a domain. The selector leaves out the shard's other disks, but must match the pod itself:
+// the scheduler adds the pod to the count only then, and would otherwise let in one too many.
+func (p *pass) spread(disk *decide.Disk) []corev1.TopologySpreadConstraint {
 	spec := &p.volume.Spec
-	otherShards := &metav1.LabelSelector{
-		MatchLabels: p.labels(names.ShardComponent),
-		MatchExpressions: []metav1.LabelSelectorRequirement{
-			{Key: names.IndexLabel, Operator: metav1.LabelSelectorOpNotIn, Values: []string{strconv.Itoa(index)}},
-		},
+	shards := &metav1.LabelSelector{MatchLabels: p.labels(names.ShardComponent)}
+	for _, other := range p.observed.Shards[disk.Index].Disks {
+		if other != disk {
+			shards.MatchExpressions = append(shards.MatchExpressions, metav1.LabelSelectorRequirement{
+				Key: names.DiskLabel, Operator: metav1.LabelSelectorOpNotIn, Values: []string{diskLabel(other.Index, other.Incarnation)},
+			})
+		}
 	}
 	constraints := []corev1.TopologySpreadConstraint{{
 		// With fewer domains than minDomains the least count is taken to be zero, which turns the skew into a cap.
 		TopologyKey: spec.TopologyKey, MaxSkew: spec.MaxShardsPerDomain, MinDomains: new(int32(math.MaxInt32)),
-		WhenUnsatisfiable: corev1.DoNotSchedule, LabelSelector: otherShards, NodeAffinityPolicy: new(corev1.NodeInclusionPolicyIgnore),
+		WhenUnsatisfiable: corev1.DoNotSchedule, LabelSelector: shards, NodeAffinityPolicy: new(corev1.NodeInclusionPolicyIgnore),
 	}}
 	if spec.MaxShardsPerDomain > 1 {
 		// Under the cap, still share as little as the cluster allows.
-		evenly := corev1.TopologySpreadConstraint{TopologyKey: spec.TopologyKey, MaxSkew: 1, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: otherShards}
+		evenly := corev1.TopologySpreadConstraint{TopologyKey: spec.TopologyKey, MaxSkew: 1, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: shards}
 		constraints = append(constraints, evenly)
 		if evenly.TopologyKey != corev1.LabelHostname {
 			evenly.TopologyKey = corev1.LabelHostname

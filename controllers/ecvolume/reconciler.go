@@ -63,7 +63,7 @@ func (r *reconciler) Reconcile(ctx context.Context, request reconcile.Request) (
 }
 
 func (p *pass) run(ctx context.Context) error {
-	if err := p.objects.list(ctx, p.client, p.key); err != nil {
+	if err := p.list(ctx, p.client, p.key); err != nil {
 		return err
 	}
 	switch err := p.client.Get(ctx, p.key, p.volume); {

@@ -23,6 +23,8 @@ const (
 	NamespaceLabel   = "ecvolume.io/namespace"
 	IndexLabel       = "ecvolume.io/shard"
 	IncarnationLabel = "ecvolume.io/incarnation"
+	// DiskLabel joins the index and the incarnation, since a selector cannot exclude a pair of labels.
+	DiskLabel = "ecvolume.io/disk"
 )
 
 // Values of ComponentLabel.
