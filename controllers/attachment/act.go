@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -20,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
 const (
@@ -113,7 +113,7 @@ func (r *reconciler) startPod(ctx context.Context, seen observed) error {
 	// A new PV has no count; the shards remember the last generation that reached them.
 	last, _ := strconv.ParseInt(seen.pv.Annotations[generationAnnotation], 10, 64)
 	last = max(last, seen.volume.Status.AttachmentGeneration, 0)
-	if last >= math.MaxUint32 {
+	if last >= shardset.MaxGeneration {
 		return r.reportError(ctx, seen.attachment, fmt.Sprintf("attachment generation %d is the last there can be", last))
 	}
 	generation := uint32(last + 1)

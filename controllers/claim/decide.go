@@ -36,7 +36,11 @@ const (
 	release     step = "remove the finalizer"
 )
 
-const reasonPending = "Pending"
+const (
+	reasonPending   = "Pending"
+	reasonNameTaken = "NameTaken"
+	reasonRefused   = "Refused"
+)
 
 // decide returns the next step and, if that is to wait, the condition to report.
 func decide(seen observed) (step, metav1.Condition) {
@@ -64,7 +68,7 @@ func decide(seen observed) (step, metav1.Condition) {
 	case seen.nameTaken && pv != nil && !isDeleted(pv) && seen.attachedTo == "":
 		return do(deletePV) // or the other PVC, if it is pending, is bound to it
 	case seen.nameTaken:
-		return wait, notBound("NameTaken", "PVC %s is not this volume's, and is left alone; delete it, or give the ECVolume another name", volume.Name)
+		return wait, notBound(reasonNameTaken, "PVC %s is not this volume's, and is left alone; delete it, or give the ECVolume another name", volume.Name)
 	case volume.Status.Capacity == nil:
 		return wait, notBound(reasonPending, "The PVC is made once the shards have their disks")
 	case pv == nil:

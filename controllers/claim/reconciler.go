@@ -82,7 +82,7 @@ func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.
 	next, report := decide(seen)
 	err = r.act(ctx, next, seen)
 	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) { // a quota, say, or a class that cannot expand
-		report = notBound("Refused", "%v", err)
+		report = notBound(reasonRefused, "%v", err)
 	}
 	if (next == wait || err != nil) && !isStale(err) {
 		if reportErr := r.report(ctx, volume, report); err == nil {
@@ -176,7 +176,7 @@ func (r *reconciler) report(ctx context.Context, volume *v1alpha1.ECVolume, repo
 	if err := r.Status().Patch(ctx, volume, patch); err != nil {
 		return err
 	}
-	if report.Status == metav1.ConditionFalse && report.Reason != reasonPending {
+	if report.Reason == reasonNameTaken || report.Reason == reasonRefused {
 		r.events.Eventf(volume, nil, corev1.EventTypeWarning, report.Reason, "Claim", "%s", report.Message)
 	}
 	return nil

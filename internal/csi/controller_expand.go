@@ -49,5 +49,9 @@ func (c *controller) ControllerExpandVolume(
 		}
 		return nil, status.Errorf(codes.Unavailable, "the shards have no room for %s yet: %s", &wanted, reason)
 	}
-	return &spec.ControllerExpandVolumeResponse{CapacityBytes: volume.Status.Capacity.Value(), NodeExpansionRequired: true}, nil
+	return &spec.ControllerExpandVolumeResponse{
+		CapacityBytes: volume.Status.Capacity.Value(),
+		// The engine grows a raw disk unasked, and the kubelet would refuse to for a read-only pod.
+		NodeExpansionRequired: request.GetVolumeCapability().GetBlock() == nil,
+	}, nil
 }

@@ -10,6 +10,9 @@ import (
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
+
+	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/csi/engine"
 )
 
 // Command returns the root command, which runs the controllers.
@@ -43,5 +46,6 @@ func Command() *cobra.Command {
 	logging.BindFlags(&shared)
 	config.RegisterFlags(&shared)
 	root.PersistentFlags().AddGoFlagSet(&shared)
+	root.AddCommand(csi.ControllerCommand(), csi.NodeCommand(), engine.Command())
 	return root
 }
