@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,6 +17,10 @@ import (
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/internal/size"
 )
+
+// repairHeap leaves the rest of a repair's 128 MiB to the program's code. Left
+// alone, the collector lets garbage grow as large as the batches under way.
+const repairHeap = 88 << 20
 
 type repairOptions struct {
 	cmd       *cobra.Command
@@ -87,6 +92,7 @@ func (o *repairOptions) run(ctx context.Context, c *connection, _ []string) (sum
 	if _, err := c.survey(ctx, needed); err != nil {
 		return summary, err
 	}
+	debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
 	summary.Report, err = repair.Run(ctx, c.set, opts)
 	return summary, err
 }

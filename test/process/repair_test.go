@@ -21,20 +21,35 @@ func (v *volume) sentByHelpers(lost int) (total int64) {
 	return total
 }
 
-// peakMemory watches a process to its end. The figure from wait(2) will not
-// do, because it includes the parent's memory at the time of the fork.
-func (p *process) peakMemory() (peak int64) {
-	eventually(p.t, "the process ends", func() bool {
-		peak = max(peak, p.kernelCounter("status", "VmHWM")<<10)
-		return !p.running()
+// repairInBoundedMemory watches the process itself. The figure from wait(2)
+// will not do, because it includes the parent's memory at the time of the fork.
+func (v *volume) repairInBoundedMemory(index int) summary {
+	repair := v.run("repair", "--index", strconv.Itoa(index), "--output", "json").start()
+	var peak int64
+	eventually(v.t, "the repair ends", func() bool {
+		peak = max(peak, repair.kernelCounter("status", "VmHWM")<<10)
+		return !repair.running()
 	})
-	return peak
+	v.t.Logf("the repair's peak memory is %d MiB", peak/mebibyte)
+	if peak == 0 || peak >= 128*mebibyte {
+		v.t.Fail()
+	}
+	return parseSummary(v.t, repair.succeeds())
+}
+
+// A narrow code has the largest blocks.
+func TestRepairOfANarrowCodeStaysInBoundedMemory(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 3, 2, "192Mi", plainText)
+	v.fill(192 * mebibyte)
+	v.wipe(0)
+	v.repairInBoundedMemory(0)
 }
 
 func TestRepairSendsWhatThePlanSaysInBoundedMemory(t *testing.T) {
 	t.Parallel()
 	// Enough that a repair which kept what it read would pass the limit.
-	const n, k, length, memoryLimit = 14, 10, 400 * mebibyte, 128 * mebibyte
+	const n, k, length = 14, 10, 400 * mebibyte
 	code, err := mdscode.New(n, k, 2)
 	must(t, err)
 	shardReading := map[float64]int{} // by the blocks that its repair reads
@@ -58,14 +73,12 @@ func TestRepairSendsWhatThePlanSaysInBoundedMemory(t *testing.T) {
 		}
 		v.wipe(lost)
 		before := v.sentByHelpers(lost)
-		repair := v.run("repair", "--index", strconv.Itoa(lost), "--output", "json").start()
-		peak := repair.peakMemory()
-		report := parseSummary(t, repair.succeeds())
+		report := v.repairInBoundedMemory(lost)
 		sent := v.sentByHelpers(lost) - before
 		rebuilt[lost] = true
 
 		const shardBytes = length / k
-		t.Logf("shard %d: helpers sent %.3f blocks against the plan's %v; peak memory %d MiB", lost, float64(sent)/shardBytes, blocks, peak/mebibyte)
+		t.Logf("shard %d: helpers sent %.3f blocks against the plan's %v", lost, float64(sent)/shardBytes, blocks)
 		for _, figure := range []struct {
 			name   string
 			bytes  int64
@@ -79,9 +92,6 @@ func TestRepairSendsWhatThePlanSaysInBoundedMemory(t *testing.T) {
 			if want := figure.blocks * shardBytes; math.Abs(float64(figure.bytes)/want-1) > 0.05 {
 				t.Errorf("shard %d: %s is %d, not within 5%% of %.0f", lost, figure.name, figure.bytes, want)
 			}
-		}
-		if peak == 0 || peak >= memoryLimit {
-			t.Errorf("the repair's peak memory is %d bytes", peak)
 		}
 	}
 
