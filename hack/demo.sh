@@ -13,7 +13,12 @@ nodes_off=()
 files=()
 checksums=
 
-kubectl() { command kubectl --namespace "$namespace" "$@"; }
+kubectl() {
+  case $2 in
+    namespace | pv) command kubectl "$@" ;;
+    *) command kubectl --namespace "$namespace" "$@" ;;
+  esac
+}
 step() { printf '\n==> %s\n' "$*"; }
 show() { echo "\$ $*"; "$@"; }
 volume() { kubectl get ecvolume data --output json | jq --exit-status --raw-output "$1"; }
@@ -34,6 +39,18 @@ clean_up() {
 show_shards() {
   volume '["SHARD", "STATE", "NODE", "PVC"], (.status.shards[] | [.index, .state, .node, .name]) | @tsv' |
     awk -F '\t' '{printf "%-7s %-13s %-24s %s\n", $1, $2, $3, $4}'
+}
+
+# A short catch-up can follow the rebuild, so this adds up every repair's Event.
+show_traffic() {
+  kubectl get events --field-selector reason=RepairCompleted --output json | jq --exit-status --raw-output '
+    def mib: . / 104857.6 | round / 10;
+    [.items[].message | sub(".*: "; "") | [scan("[0-9]+") | tonumber]] | select(length > 0) | transpose | map(add)
+    | . as [$rebuilt, $read, $reedSolomon] | "",
+      "Rebuilt:                  \($rebuilt | mib) MiB",
+      "Read from the others:     \($read | mib) MiB",
+      "Reed-Solomon would read:  \($reedSolomon | mib) MiB",
+      "Saved:                    \(100 - 100 * $read / $reedSolomon | round)%"' | grep ''
 }
 
 # shellcheck disable=SC2016 # The pod's shell expands these.
@@ -89,11 +106,8 @@ show kubectl get jobs
 await 180 "the repair" volume '.status.shards[2] | .incarnation == 2 and .state == "Healthy"'
 show kubectl wait --for=condition=Redundant ecvolume/data --timeout=3m
 show kubectl events --for ecvolume/data
-volume '.status.lastRepair | def mib: . / 104857.6 | round / 10;
-  "", "Rebuilt:                   \(.rebuiltBytes | mib) MiB",
-  "Read from the others:      \(.readBytes | mib) MiB",
-  "Reed-Solomon would read:   \(.reedSolomonBytes | mib) MiB",
-  "Saved:                     \(100 - 100 * .readBytes / .reedSolomonBytes | round)%"'
+await 60 "the repair's Event" show_traffic
+show_traffic
 
 step "Cut the power to shard 0's node. The pod carries on, and writes a second file"
 power_off_shard 0
