@@ -17,15 +17,25 @@ type delivery struct {
 	errs shardset.Results
 }
 
-// fetch asks each helper for the same sub-symbols of every stripe, in one request.
+// fetch asks each helper for the same sub-symbols of every stripe, in one request. Blocks at hand supply their own.
 func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment shardserver.SegmentID, stripes []*stripeWork, wants [][]int) ([]delivery, error) {
-	deliveries, reads, total := make([]delivery, len(stripes)), make([][]shardserver.BlockRead, from.N), 0
+	var (
+		deliveries = make([]delivery, len(stripes))
+		reads      = make([][]shardserver.BlockRead, from.N)
+		readFor    = make([][]int, from.N) // the stripe of each read
+		total      int
+	)
 	for j, s := range stripes {
 		deliveries[j] = delivery{make([][]byte, from.N), make(shardset.Results, from.N)}
 		for i, subSymbols := range wants {
 			deliveries[j].sent[i] = make([]byte, len(subSymbols)*s.SubSymbolSize)
-			reads[i] = appendReads(reads[i], segment, s.Layout(), subSymbols, deliveries[j].sent[i])
-			total += len(deliveries[j].sent[i])
+			for _, read := range runsOf(segment, s.Layout(), subSymbols, deliveries[j].sent[i]) {
+				if s.have.Has(i) {
+					copy(read.Into, s.blocks[i][read.From:])
+				} else {
+					reads[i], readFor[i], total = append(reads[i], read), append(readFor[i], j), total+len(read.Into)
+				}
+			}
 		}
 	}
 	if err := pace(ctx, b.limiter, total); err != nil {
@@ -37,10 +47,9 @@ func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment sha
 		return c.Read(ctx, reads[i])
 	})
 	for i := range helpers.Each() {
-		perStripe := len(reads[i]) / len(stripes)
 		for x, read := range reads[i] {
 			if err := cmp.Or(results[i], read.Err); err != nil {
-				deliveries[x/perStripe].errs[i] = err
+				deliveries[readFor[i][x]].errs[i] = err
 			} else {
 				b.readBytes.Add(int64(len(read.Into)))
 			}
@@ -49,8 +58,8 @@ func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment sha
 	return deliveries, context.Cause(ctx)
 }
 
-// appendReads adds one read for each run of consecutive sub-symbols.
-func appendReads(reads []shardserver.BlockRead, segment shardserver.SegmentID, layout shardserver.Layout, subSymbols []int, into []byte) []shardserver.BlockRead {
+// runsOf returns one read for each run of consecutive sub-symbols.
+func runsOf(segment shardserver.SegmentID, layout shardserver.Layout, subSymbols []int, into []byte) (reads []shardserver.BlockRead) {
 	size := layout.SubSymbolSize
 	for start, end := 0, 1; start < len(subSymbols); end++ {
 		if end == len(subSymbols) || subSymbols[end] != subSymbols[end-1]+1 {

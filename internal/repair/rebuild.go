@@ -30,19 +30,22 @@ type stripeWork struct {
 	wanted shardset.Mask
 	// lacking have no intact block. away did not answer.
 	lacking, away shardset.Mask
-	blocks        [][]byte // by index, once they match the writer's checksums
+	// blocks is by index. Those in have match the writer's checksums.
+	blocks [][]byte
+	have   shardset.Mask
 }
 
-func (s *stripeWork) rebuilt() bool { return s.blocks != nil }
+func (s *stripeWork) rebuilt() bool { return s.wanted&^s.have == 0 }
 
-// accept keeps the blocks if each wanted one is exactly what the writer made.
-func (s *stripeWork) accept(blocks [][]byte) bool {
-	if s.wanted.Where(func(i int) bool { return shardserver.Checksum(blocks[i]) != s.Checksums[i] }) != 0 {
-		return false
+// accept keeps a block if it is exactly what the writer made.
+func (s *stripeWork) accept(index int, block []byte) {
+	if shardserver.Checksum(block) == s.Checksums[index] {
+		s.blocks[index], s.have = block, s.have|shardset.MaskOf(index)
 	}
-	s.blocks = blocks
-	return true
 }
+
+// gone returns the blocks that no shard can send, and that are not at hand either.
+func (s *stripeWork) gone() shardset.Mask { return (s.wanted | s.lacking) &^ s.have }
 
 var errLacksBlock = errors.New("its block is missing or damaged")
 
@@ -50,8 +53,8 @@ var errLacksBlock = errors.New("its block is missing or damaged")
 func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
 	g := b.group
 	for _, s := range stripes {
-		if s.SubSymbolSize == 0 {
-			s.accept(make([][]byte, g.N))
+		if s.blocks = make([][]byte, g.N); s.SubSymbolSize == 0 {
+			s.have = s.wanted
 		}
 	}
 	if b.previous != nil {
@@ -81,7 +84,8 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 		if s.rebuilt() {
 			continue
 		}
-		if g.N-(s.wanted|s.lacking).Count() < g.K {
+		// An outgoing shard that did not answer may yet supply its block.
+		if g.N-s.gone().Count() < g.K && (b.previous == nil || b.previous.Responsive() == b.previous.Addressed()) {
 			return fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, s.Offset)
 		}
 		for i := range (s.lacking &^ s.wanted).Each() {
@@ -96,7 +100,7 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 // not answered, as far as it can.
 func (b *rebuilder) lostBlocks(s *stripeWork) (shardset.Mask, bool) {
 	g := b.group
-	lost := s.wanted | s.lacking | s.away
+	lost := s.gone() | s.away
 	spare := g.N - g.K - lost.Count()
 	lost |= (g.All() &^ g.Responsive() &^ lost).First(spare)
 	if b.wholeBlocks {
@@ -140,38 +144,42 @@ func (b *rebuilder) rebuildAlike(ctx context.Context, segment shardserver.Segmen
 }
 
 func (b *rebuilder) compute(s *stripeWork, plan *mdscode.RepairPlan, lost shardset.Mask, sent [][]byte) error {
-	blocks, rebuilt := make([][]byte, b.group.N), [][]byte(nil)
-	for i := range lost.Each() {
-		blocks[i] = make([]byte, s.SubSymbolSize*b.group.SubSymbols)
-		rebuilt = append(rebuilt, blocks[i])
+	rebuilt := make([][]byte, lost.Count())
+	for j := range rebuilt {
+		rebuilt[j] = make([]byte, s.SubSymbolSize*b.group.SubSymbols)
 	}
 	if err := plan.Repair(sent, rebuilt); err != nil {
 		return err
 	}
-	if !s.accept(blocks) {
+	for j, i := range lost.Indexes() {
+		if s.wanted.Has(i) {
+			s.accept(i, rebuilt[j])
+		}
+	}
+	if !s.rebuilt() {
 		return fmt.Errorf("%w: a rebuilt block does not match the writer's checksum; a scrub finds the helper at fault", shardset.ErrLost)
 	}
 	return nil
 }
 
-// copyPrevious takes whole blocks from the shards being replaced, which is cheaper than any plan.
+// copyPrevious takes whole blocks from the shards being replaced. That is cheaper than any plan,
+// and what it brings can help to rebuild the other targets.
 func (b *rebuilder) copyPrevious(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
-	g := b.group
-	sources := b.previous.Responsive()
-	stripes = slices.DeleteFunc(slices.Clone(stripes), func(s *stripeWork) bool { return s.rebuilt() || s.wanted&^sources != 0 })
-	wants := make([][]int, g.N)
-	for _, s := range stripes {
-		for i := range s.wanted.Each() {
-			for x := len(wants[i]); x < g.SubSymbols; x++ {
-				wants[i] = append(wants[i], x)
+	for i := range (b.previous.Prompt() & b.previous.Addressed()).Each() {
+		wanting := slices.DeleteFunc(slices.Clone(stripes), func(s *stripeWork) bool { return !(s.wanted &^ s.have).Has(i) })
+		wants := make([][]int, b.group.N)
+		for x := range b.group.SubSymbols {
+			wants[i] = append(wants[i], x)
+		}
+		fetched, err := b.fetch(ctx, b.previous, segment, wanting, wants)
+		if err != nil {
+			return err
+		}
+		for j, s := range wanting {
+			if fetched[j].errs[i] == nil {
+				s.accept(i, fetched[j].sent[i])
 			}
 		}
 	}
-	fetched, err := b.fetch(ctx, b.previous, segment, stripes, wants)
-	for j := range fetched {
-		if stripes[j].wanted&^fetched[j].errs.OK() == 0 {
-			stripes[j].accept(fetched[j].sent)
-		}
-	}
-	return err
+	return nil
 }

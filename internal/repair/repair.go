@@ -51,7 +51,8 @@ type repairer struct {
 	report  Report
 	retry   shardset.Retry
 	// copied is set once a planned move may admit its replacements.
-	copied bool
+	copied   bool
+	lastPass int64
 	// tidy is set while the targets hold no garbage that could keep blocks from fitting.
 	tidy bool
 }
@@ -109,6 +110,10 @@ func (r *repairer) step(ctx context.Context, view shardset.View) (done bool, err
 	if err := r.check(view); err != nil {
 		return false, err
 	}
+	if r.previous != nil {
+		// An outgoing shard that was silent is avoided until it answers.
+		r.previous.Look(ctx, r.previous.Addressed(), shardset.Brief)
+	}
 	if err := g.Join(ctx, view, r.targets); err != nil {
 		return false, err
 	}
@@ -124,10 +129,7 @@ func (r *repairer) step(ctx context.Context, view shardset.View) (done bool, err
 	case !slices.ContainsFunc(lags, func(lag shardset.Lag) bool { return lag != shardset.Lag{} }):
 		return true, nil
 	case !r.copied:
-		g.Collect(ctx, r.targets&^view.Voters(), view.Promised.Epoch, manifest)
-		err := r.fill(ctx, view.Answered(), manifest)
-		r.copied = err == nil
-		return false, err
+		return false, r.copyAhead(ctx, view)
 	case !r.tidy || slices.ContainsFunc(lags, func(lag shardset.Lag) bool { return lag.Unsettled }):
 		settled, err := g.Admit(ctx, view, r.targets, r.quorum())
 		if err != nil {
@@ -137,6 +139,26 @@ func (r *repairer) step(ctx context.Context, view shardset.View) (done bool, err
 		r.tidy = g.Collect(ctx, r.targets, view.Promised.Epoch, manifest).OK() == r.targets
 	}
 	return false, r.fill(ctx, view.Answered(), manifest)
+}
+
+// closeEnough is how little a planned move may have left to copy when it admits its replacements.
+const closeEnough = 1 << 20
+
+// copyAhead is one pass of a planned move, over all that is written so far. Beside a live writer passes
+// repeat until one is short, or they no longer gain on it.
+func (r *repairer) copyAhead(ctx context.Context, view shardset.View) error {
+	settled, err := r.group.Snapshot(ctx, view, r.quorum())
+	if err != nil {
+		return err
+	}
+	r.group.Collect(ctx, r.targets&^view.Voters(), view.Promised.Epoch, settled.Manifest)
+	before := r.report.RebuiltBytes
+	if err := r.fill(ctx, view.Answered(), settled.Manifest); err != nil {
+		return err
+	}
+	pass := r.report.RebuiltBytes - before
+	r.copied, r.lastPass = pass == 0 || r.lastPass > 0 && (pass <= closeEnough || pass > r.lastPass/4*3), pass
+	return nil
 }
 
 func (r *repairer) quorum() shardset.Quorum {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
@@ -31,7 +32,9 @@ func inRounds[T any](ctx context.Context, g *Group, items []T, need func(T) int,
 		if g.scratch.Acquire(ctx, weight) != nil {
 			return
 		}
-		read(items[:count], make([]byte, size))
+		scratch := bufpool.Get(size)
+		read(items[:count], scratch)
+		bufpool.Put(scratch)
 		g.scratch.Release(weight)
 		items = items[count:]
 	}

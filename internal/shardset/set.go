@@ -108,6 +108,11 @@ func (s *Set) link(index int) *link {
 	return s.links[index]
 }
 
+// Addressed returns the shards that have an address.
+func (s *Set) Addressed() Mask {
+	return s.All().Where(func(i int) bool { return s.link(i).conn != nil })
+}
+
 // Prompt returns the shards that have not lately kept a request waiting.
 func (s *Set) Prompt() Mask {
 	return s.All().Where(func(i int) bool { return !s.link(i).slow() })

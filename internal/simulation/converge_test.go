@@ -26,9 +26,11 @@ func (w *world) stopFaults() {
 			}
 		}
 	})
-	// Let the slowest request land.
 	w.heal()
-	time.Sleep(20 * time.Second)
+	if w.flaky > 0 {
+		time.Sleep(longestDelay)
+	}
+	time.Sleep(100 * time.Millisecond)
 	synctest.Wait()
 	for _, m := range w.home {
 		m.Disk.Calm()

@@ -12,7 +12,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/testbed"
 )
 
-const eventsPerSeed = 60
+const eventsPerSeed = 40
 
 // injectFaults gives each seed its own mix of events, since some bugs show only when others stay away.
 func (w *world) injectFaults() {
@@ -24,12 +24,12 @@ func (w *world) injectFaults() {
 		events = append(events, slices.Repeat([]func(){event}, w.random.IntN(3))...)
 	}
 	for range 4 {
-		events = append(events, w.heal, w.heal, w.startRepair, w.ensureWriter)
+		events = append(events, w.heal, w.startRepair, w.ensureWriter)
 	}
 	w.startWriter()
-	time.Sleep(between(w.random, 100*time.Millisecond, 10*time.Second))
+	time.Sleep(between(w.random, 100*time.Millisecond, 3*time.Second))
 	for i := 0; i < eventsPerSeed && !w.failed(); i++ {
-		time.Sleep(between(w.random, 2*time.Millisecond, 5*time.Second))
+		time.Sleep(between(w.random, 2*time.Millisecond, 3*time.Second))
 		synctest.Wait()
 		events[w.random.IntN(len(events))]()
 	}

@@ -105,7 +105,7 @@ func (w *world) load(wr *writer) {
 		workers.Go(func() {
 			random := rand.New(rand.NewPCG(wr.seed, uint64(i)))
 			for !wr.leaving.Load() && !w.failed() {
-				err := shardset.Sleep(wr.ctx, between(random, time.Millisecond, 3*time.Second))
+				err := shardset.Sleep(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second))
 				if err == nil {
 					err = w.operate(wr, random, borders[i], borders[i+1])
 				}

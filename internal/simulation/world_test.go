@@ -24,6 +24,8 @@ const (
 	scale      = volume.Scale(64 << 10)
 	// superblockRoom is what a disk needs beside its segments.
 	superblockRoom = 80 << 10
+	// longestDelay is well past the time after which a shard is left out.
+	longestDelay = 6 * time.Second
 )
 
 var codes = []struct{ n, k, t int }{{6, 4, 2}, {6, 4, 2}, {6, 4, 1}, {3, 2, 1}, {4, 2, 2}, {5, 3, 2}, {6, 3, 1}, {3, 1, 1}, {7, 4, 2}, {9, 6, 1}}
@@ -210,7 +212,7 @@ func (w *world) route(c *client) testbed.Route {
 		case 1:
 			fate.Unanswered = true
 		default:
-			fate.There = between(random, 100*time.Millisecond, 20*time.Second)
+			fate.There = between(random, 100*time.Millisecond, longestDelay)
 		}
 		return fate
 	}

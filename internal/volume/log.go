@@ -82,14 +82,17 @@ func (v *Volume) append(kind shardset.SegmentKind, descriptor, payload []byte, c
 			})
 		}
 		stripe.Offset = tail.Length
+		start := time.Now()
 		err := v.toWriteSet(func(ctx context.Context, i int, c shardserver.Client) error {
 			return c.Append(ctx, v.log.authority, tail.ID, shardserver.Record{Stripe: stripe, Block: blocks[i]})
 		})
-		if err != nil {
-			v.mu.Lock()
-			defer v.mu.Unlock()
-			v.catalog.addOverhang(tail, stripe.Layout().End(v.group.SubSymbols)-stripe.Offset)
+		if err == nil {
+			v.log.limit = min(3*time.Since(start), maxWriteLimit)
+			return nil
 		}
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.catalog.addOverhang(tail, stripe.Layout().End(v.group.SubSymbols)-stripe.Offset)
 		return err
 	})
 	if err != nil || len(descriptor) == 0 {
@@ -221,7 +224,6 @@ func (v *Volume) toWriteSet(call shardset.Call) error {
 	case results.Has(ErrFenced):
 		return ErrFenced
 	case failed == 0:
-		log.limit = 0
 		return nil
 	case results.OK().Count() < deadline.Enough && failed&^v.group.Prompt() != 0:
 		log.limit = min(2*deadline.Limit, maxWriteLimit)

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -30,7 +31,7 @@ func Dial(address string, creds credentials.TransportCredentials) (*grpc.ClientC
 		}),
 		grpc.WithAuthority(ServerName),
 		grpc.WithTransportCredentials(creds),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageSize)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageSize), grpc.ForceCodecV2(newCodec())),
 		grpc.WithStaticStreamWindowSize(windowSize),
 		grpc.WithStaticConnWindowSize(windowSize),
 		grpc.WithReadBufferSize(bufferSize),
@@ -107,7 +108,7 @@ func (c Client) commitRequest(authority Authority, sequence uint64, manifest []b
 func (c Client) Append(ctx context.Context, authority Authority, segment SegmentID, records ...Record) error {
 	_, err := c.rpc.Append(ctx, &shardpb.AppendRequest{
 		Target: c.target(), Authority: authorityToProto(authority),
-		Segment: segmentToProto(segment), Records: c.encode(segment, records),
+		Segment: segmentToProto(segment), Headers: c.headersOf(segment, records), Blocks: blocksOf(records),
 	})
 	return fromStatus(err)
 }
@@ -125,15 +126,30 @@ func (c Client) Rewrite(ctx context.Context, segment SegmentID, records ...Recor
 }
 
 func (c Client) fillRequest(segment SegmentID, records []Record) *shardpb.FillRequest {
-	return &shardpb.FillRequest{Target: c.target(), Segment: segmentToProto(segment), Records: c.encode(segment, records)}
+	return &shardpb.FillRequest{
+		Target: c.target(), Segment: segmentToProto(segment), Headers: c.headersOf(segment, records), Blocks: blocksOf(records),
+	}
 }
 
-func (c Client) encode(segment SegmentID, records []Record) []*shardpb.Record {
-	encoded := make([]*shardpb.Record, len(records))
+func (c Client) headersOf(segment SegmentID, records []Record) []*shardpb.Header {
+	headers := make([]*shardpb.Header, len(records))
 	for i, r := range records {
-		encoded[i] = &shardpb.Record{Offset: r.Stripe.Offset, Header: encodeHeader(c.shard.Volume, segment, r.Stripe), Block: r.Block}
+		headers[i] = &shardpb.Header{Offset: r.Stripe.Offset, Stored: encodeHeader(c.shard.Volume, segment, r.Stripe)}
 	}
-	return encoded
+	return headers
+}
+
+// blocksOf copies, because gRPC may still be reading a request after its call was given up.
+func blocksOf(records []Record) []byte {
+	size := 0
+	for _, r := range records {
+		size += len(r.Block)
+	}
+	blocks := bufpool.Get(size)[:0]
+	for _, r := range records {
+		blocks = append(blocks, r.Block...)
+	}
+	return blocks
 }
 
 // Collect deletes the segments below the watermark that are not in keep.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -55,6 +56,7 @@ func (c Client) readOnce(ctx context.Context, reads []BlockRead) error {
 		return fromStatus(err)
 	}
 	data := response.GetData()
+	defer bufpool.Put(data)
 	if Checksum(data) != response.GetChecksum() {
 		return errGarbled
 	}
@@ -102,7 +104,7 @@ func (c Client) Verify(ctx context.Context, segment SegmentID, stripes []Stripe)
 		records[i].Stripe = stripe
 	}
 	response, err := c.rpc.Verify(ctx, &shardpb.VerifyRequest{
-		Target: c.target(), Segment: segmentToProto(segment), Records: c.encode(segment, records),
+		Target: c.target(), Segment: segmentToProto(segment), Headers: c.headersOf(segment, records),
 	})
 	if err != nil {
 		return nil, fromStatus(err)

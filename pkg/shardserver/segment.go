@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/internal/vfs"
 )
 
@@ -155,13 +156,13 @@ func (f *segmentFile) readHeader(offset int64) (Stripe, []byte, error) {
 
 // readBlock fills into from the block's byte from on. It reads only the pieces that hold those, and checks each.
 func (f *segmentFile) readBlock(layout Layout, from int, into []byte) error {
-	scratch := getScratch()
-	defer putScratch(scratch)
+	// Twice the size leaves room for checksums, and for the rest of the pieces at both ends.
+	scratch := bufpool.Get(2 * min(scratchSize, len(into)+2*pieceSize))
+	defer bufpool.Put(scratch)
 	for len(into) > 0 {
-		// Half the scratch space leaves room for checksums and for the pieces at both ends.
-		count := min(len(into), len(*scratch)/2)
+		count := min(len(into), scratchSize)
 		start := layout.pieceAt(from).offset
-		stored := (*scratch)[:layout.pieceAt(from+count-1).end()-start]
+		stored := scratch[:layout.pieceAt(from+count-1).end()-start]
 		if err := f.read(stored, start); err != nil {
 			return err
 		}
@@ -180,18 +181,18 @@ func (f *segmentFile) readBlock(layout Layout, from int, into []byte) error {
 
 // writeRecords stores records, which follow one another, without syncing.
 func (f *segmentFile) writeRecords(records []checkedRecord) error {
-	scratch := getScratch()
-	defer putScratch(scratch)
-	buf, offset := (*scratch)[:0], records[0].offset
+	scratch := bufpool.Get(2 * scratchSize)
+	defer bufpool.Put(scratch)
+	buf, offset := scratch[:0], records[0].offset
 	flush := func() error {
 		err := f.write(buf, offset)
-		buf, offset = (*scratch)[:0], offset+int64(len(buf))
+		buf, offset = scratch[:0], offset+int64(len(buf))
 		return err
 	}
 	for _, record := range records {
 		buf = append(buf, record.header...)
 		for position := 0; position < len(record.block); {
-			if len(buf) >= len(*scratch)/2 {
+			if len(buf) >= scratchSize {
 				if err := flush(); err != nil {
 					return err
 				}
@@ -204,8 +205,5 @@ func (f *segmentFile) writeRecords(records []checkedRecord) error {
 	return flush()
 }
 
-// Scratch space is small enough to stay in a core's cache between the copy and the checksum.
-var scratchPool = sync.Pool{New: func() any { return new(make([]byte, 512<<10)) }}
-
-func getScratch() *[]byte    { return scratchPool.Get().(*[]byte) }
-func putScratch(buf *[]byte) { scratchPool.Put(buf) }
+// scratchSize is small enough to stay in a core's cache between the copy and the checksum.
+const scratchSize = 256 << 10

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -27,6 +28,7 @@ const (
 func NewServer(store *Store, creds credentials.TransportCredentials, extra ...grpc.ServerOption) *grpc.Server {
 	server := grpc.NewServer(append([]grpc.ServerOption{
 		grpc.Creds(creds),
+		grpc.ForceServerCodecV2(newCodec()),
 		grpc.MaxRecvMsgSize(maxMessageSize),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.StaticStreamWindowSize(windowSize),
@@ -76,16 +78,18 @@ func (s *service) Commit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.
 }
 
 func (s *service) Append(_ context.Context, r *shardpb.AppendRequest) (*shardpb.Done, error) {
+	defer bufpool.Put(r.GetBlocks())
 	return done(s.store.append(
-		targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+		targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Fill(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
-	return done(s.store.fill(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+	defer bufpool.Put(r.GetBlocks())
+	return done(s.store.fill(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Rewrite(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
-	return done(s.store.rewrite(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords()))
+	return done(s.store.rewrite(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Collect(_ context.Context, r *shardpb.CollectRequest) (*shardpb.Done, error) {
@@ -101,7 +105,7 @@ func (s *service) Read(_ context.Context, r *shardpb.ReadRequest) (*shardpb.Read
 	if err != nil {
 		return nil, toStatus(err)
 	}
-	response, err := s.store.read(targetFromProto(r.GetTarget()), r.GetRanges(), make([]byte, size))
+	response, err := s.store.read(targetFromProto(r.GetTarget()), r.GetRanges(), bufpool.Get(size))
 	return response, toStatus(err)
 }
 
@@ -111,6 +115,6 @@ func (s *service) Headers(_ context.Context, r *shardpb.HeadersRequest) (*shardp
 }
 
 func (s *service) Verify(_ context.Context, r *shardpb.VerifyRequest) (*shardpb.VerifyResponse, error) {
-	failed, err := s.store.verify(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetRecords())
+	failed, err := s.store.verify(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetHeaders())
 	return &shardpb.VerifyResponse{Failures: failed}, toStatus(err)
 }

@@ -149,7 +149,7 @@ func (s *Store) headers(target Target, id SegmentID, from, to int64) (headers []
 	return headers, nil
 }
 
-func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Record) (failed failures, err error) {
+func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Header) (failed failures, err error) {
 	if len(records) == 0 {
 		return nil, s.mendSuperblock(target)
 	}
@@ -160,7 +160,7 @@ func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Record) (
 	defer reader.close()
 	stripes, total := make([]Stripe, len(records)), 0
 	for i, record := range records {
-		if stripes[i], err = decodeHeader(reader.shard, id, record.GetOffset(), record.GetHeader()); err != nil {
+		if stripes[i], err = decodeHeader(reader.shard, id, record.GetOffset(), record.GetStored()); err != nil {
 			return nil, fmt.Errorf("%w: the header for offset %d does not match its checksum", ErrInvalid, record.GetOffset())
 		}
 		if total += stripes[i].SubSymbolSize * reader.shard.Code.SubSymbols(); total > MaxVerifyBytes {
@@ -175,7 +175,7 @@ func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Record) (
 		if size > len(block) {
 			block = make([]byte, size)
 		}
-		if err := reader.verify(id, stripe, records[i].GetHeader(), block[:size]); err != nil {
+		if err := reader.verify(id, stripe, records[i].GetStored(), block[:size]); err != nil {
 			failed.add(i, err)
 		}
 	}

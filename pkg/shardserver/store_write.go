@@ -18,22 +18,28 @@ type checkedRecord struct {
 	header, block []byte
 }
 
-func checkRecords(shard Identity, id SegmentID, records []*shardpb.Record) ([]checkedRecord, error) {
-	checked := make([]checkedRecord, len(records))
+// A delivery is records as a request carries them.
+type delivery interface {
+	GetHeaders() []*shardpb.Header
+	GetBlocks() []byte
+}
+
+func checkRecords(shard Identity, id SegmentID, received delivery) ([]checkedRecord, error) {
+	checked, blocks := make([]checkedRecord, len(received.GetHeaders())), received.GetBlocks()
 	subSymbols := shard.Code.SubSymbols()
-	for i, record := range records {
-		stripe, err := decodeHeader(shard, id, record.GetOffset(), record.GetHeader())
-		block := record.GetBlock()
-		if err != nil || len(block) != stripe.SubSymbolSize*subSymbols || Checksum(block) != stripe.Checksums[shard.Index] {
-			return nil, fmt.Errorf("%w: the record for offset %d does not match its checksums", ErrInvalid, record.GetOffset())
+	for i, header := range received.GetHeaders() {
+		stripe, err := decodeHeader(shard, id, header.GetOffset(), header.GetStored())
+		size := stripe.SubSymbolSize * subSymbols
+		if err != nil || size > len(blocks) || Checksum(blocks[:size]) != stripe.Checksums[shard.Index] {
+			return nil, fmt.Errorf("%w: the record for offset %d does not match its checksums", ErrInvalid, header.GetOffset())
 		}
 		layout := stripe.Layout()
-		checked[i] = checkedRecord{stripe.Offset, layout.End(subSymbols), layout, record.GetHeader(), block}
+		checked[i], blocks = checkedRecord{stripe.Offset, layout.End(subSymbols), layout, header.GetStored(), blocks[:size]}, blocks[size:]
 	}
 	return checked, nil
 }
 
-func (s *Store) append(target Target, authority Authority, id SegmentID, records []*shardpb.Record) error {
+func (s *Store) append(target Target, authority Authority, id SegmentID, records delivery) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.authorized(target, authority)
@@ -43,7 +49,7 @@ func (s *Store) append(target Target, authority Authority, id SegmentID, records
 	return s.extend(super.Identity, id, records)
 }
 
-func (s *Store) fill(target Target, id SegmentID, records []*shardpb.Record) error {
+func (s *Store) fill(target Target, id SegmentID, records delivery) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.writable(target)
@@ -81,7 +87,7 @@ func (s *Store) unlockSegment(seg *segment) {
 	seg.changing.Unlock()
 }
 
-func (s *Store) extend(shard Identity, id SegmentID, received []*shardpb.Record) error {
+func (s *Store) extend(shard Identity, id SegmentID, received delivery) error {
 	records, err := checkRecords(shard, id, received)
 	if err != nil || len(records) == 0 {
 		return err
@@ -143,7 +149,7 @@ func (s *Store) extendFile(shard Identity, held Holding, records []checkedRecord
 	return file.writeMark(held)
 }
 
-func (s *Store) rewrite(target Target, id SegmentID, received []*shardpb.Record) error {
+func (s *Store) rewrite(target Target, id SegmentID, received delivery) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.writable(target)

@@ -886,29 +886,28 @@ func (x *CommitRequest) GetManifest() []byte {
 	return nil
 }
 
-type Record struct {
+type Header struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"`
-	Header        []byte                 `protobuf:"bytes,2,opt,name=header,proto3" json:"header,omitempty"`
-	Block         []byte                 `protobuf:"bytes,3,opt,name=block,proto3" json:"block,omitempty"`
+	Stored        []byte                 `protobuf:"bytes,2,opt,name=stored,proto3" json:"stored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Record) Reset() {
-	*x = Record{}
+func (x *Header) Reset() {
+	*x = Header{}
 	mi := &file_shard_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Record) String() string {
+func (x *Header) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Record) ProtoMessage() {}
+func (*Header) ProtoMessage() {}
 
-func (x *Record) ProtoReflect() protoreflect.Message {
+func (x *Header) ProtoReflect() protoreflect.Message {
 	mi := &file_shard_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -920,38 +919,33 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Record.ProtoReflect.Descriptor instead.
-func (*Record) Descriptor() ([]byte, []int) {
+// Deprecated: Use Header.ProtoReflect.Descriptor instead.
+func (*Header) Descriptor() ([]byte, []int) {
 	return file_shard_proto_rawDescGZIP(), []int{13}
 }
 
-func (x *Record) GetOffset() int64 {
+func (x *Header) GetOffset() int64 {
 	if x != nil {
 		return x.Offset
 	}
 	return 0
 }
 
-func (x *Record) GetHeader() []byte {
+func (x *Header) GetStored() []byte {
 	if x != nil {
-		return x.Header
-	}
-	return nil
-}
-
-func (x *Record) GetBlock() []byte {
-	if x != nil {
-		return x.Block
+		return x.Stored
 	}
 	return nil
 }
 
 type AppendRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
-	Authority     *Authority             `protobuf:"bytes,2,opt,name=authority,proto3" json:"authority,omitempty"`
-	Segment       *SegmentID             `protobuf:"bytes,3,opt,name=segment,proto3" json:"segment,omitempty"`
-	Records       []*Record              `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Target    *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Authority *Authority             `protobuf:"bytes,2,opt,name=authority,proto3" json:"authority,omitempty"`
+	Segment   *SegmentID             `protobuf:"bytes,3,opt,name=segment,proto3" json:"segment,omitempty"`
+	Headers   []*Header              `protobuf:"bytes,4,rep,name=headers,proto3" json:"headers,omitempty"`
+	// One for each header, end to end.
+	Blocks        []byte `protobuf:"bytes,15,opt,name=blocks,proto3" json:"blocks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1007,18 +1001,27 @@ func (x *AppendRequest) GetSegment() *SegmentID {
 	return nil
 }
 
-func (x *AppendRequest) GetRecords() []*Record {
+func (x *AppendRequest) GetHeaders() []*Header {
 	if x != nil {
-		return x.Records
+		return x.Headers
+	}
+	return nil
+}
+
+func (x *AppendRequest) GetBlocks() []byte {
+	if x != nil {
+		return x.Blocks
 	}
 	return nil
 }
 
 type FillRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
-	Segment       *SegmentID             `protobuf:"bytes,2,opt,name=segment,proto3" json:"segment,omitempty"`
-	Records       []*Record              `protobuf:"bytes,3,rep,name=records,proto3" json:"records,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Target  *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Segment *SegmentID             `protobuf:"bytes,2,opt,name=segment,proto3" json:"segment,omitempty"`
+	Headers []*Header              `protobuf:"bytes,3,rep,name=headers,proto3" json:"headers,omitempty"`
+	// One for each header, end to end.
+	Blocks        []byte `protobuf:"bytes,15,opt,name=blocks,proto3" json:"blocks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1067,9 +1070,16 @@ func (x *FillRequest) GetSegment() *SegmentID {
 	return nil
 }
 
-func (x *FillRequest) GetRecords() []*Record {
+func (x *FillRequest) GetHeaders() []*Header {
 	if x != nil {
-		return x.Records
+		return x.Headers
+	}
+	return nil
+}
+
+func (x *FillRequest) GetBlocks() []byte {
+	if x != nil {
+		return x.Blocks
 	}
 	return nil
 }
@@ -1272,12 +1282,12 @@ func (x *ReadRequest) GetRanges() []*Range {
 }
 
 type ReadResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// The ranges that could be read, end to end.
-	Data     []byte `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
-	Checksum uint32 `protobuf:"fixed32,2,opt,name=checksum,proto3" json:"checksum,omitempty"`
-	// Why the others could not, by their place in the request.
-	Failures      map[uint32]Reason `protobuf:"bytes,3,rep,name=failures,proto3" json:"failures,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value,enum=ecvolume.shard.v1.Reason"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Checksum uint32                 `protobuf:"fixed32,1,opt,name=checksum,proto3" json:"checksum,omitempty"`
+	// Why ranges could not be read, by their place in the request.
+	Failures map[uint32]Reason `protobuf:"bytes,2,rep,name=failures,proto3" json:"failures,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value,enum=ecvolume.shard.v1.Reason"`
+	// The ranges that could be read, end to end. The checksum is theirs.
+	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1312,13 +1322,6 @@ func (*ReadResponse) Descriptor() ([]byte, []int) {
 	return file_shard_proto_rawDescGZIP(), []int{19}
 }
 
-func (x *ReadResponse) GetData() []byte {
-	if x != nil {
-		return x.Data
-	}
-	return nil
-}
-
 func (x *ReadResponse) GetChecksum() uint32 {
 	if x != nil {
 		return x.Checksum
@@ -1329,6 +1332,13 @@ func (x *ReadResponse) GetChecksum() uint32 {
 func (x *ReadResponse) GetFailures() map[uint32]Reason {
 	if x != nil {
 		return x.Failures
+	}
+	return nil
+}
+
+func (x *ReadResponse) GetData() []byte {
+	if x != nil {
+		return x.Data
 	}
 	return nil
 }
@@ -1446,11 +1456,10 @@ func (x *HeadersResponse) GetHeaders() [][]byte {
 }
 
 type VerifyRequest struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Target  *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
-	Segment *SegmentID             `protobuf:"bytes,2,opt,name=segment,proto3" json:"segment,omitempty"`
-	// Records without their blocks.
-	Records       []*Record `protobuf:"bytes,3,rep,name=records,proto3" json:"records,omitempty"`
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Segment       *SegmentID             `protobuf:"bytes,2,opt,name=segment,proto3" json:"segment,omitempty"`
+	Headers       []*Header              `protobuf:"bytes,3,rep,name=headers,proto3" json:"headers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1499,9 +1508,9 @@ func (x *VerifyRequest) GetSegment() *SegmentID {
 	return nil
 }
 
-func (x *VerifyRequest) GetRecords() []*Record {
+func (x *VerifyRequest) GetHeaders() []*Header {
 	if x != nil {
-		return x.Records
+		return x.Headers
 	}
 	return nil
 }
@@ -1657,20 +1666,21 @@ const file_shard_proto_rawDesc = "" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12:\n" +
 	"\tauthority\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.AuthorityR\tauthority\x12\x1a\n" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x1a\n" +
-	"\bmanifest\x18\x04 \x01(\fR\bmanifest\"N\n" +
-	"\x06Record\x12\x16\n" +
+	"\bmanifest\x18\x04 \x01(\fR\bmanifest\"8\n" +
+	"\x06Header\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
-	"\x06header\x18\x02 \x01(\fR\x06header\x12\x14\n" +
-	"\x05block\x18\x03 \x01(\fR\x05block\"\xeb\x01\n" +
+	"\x06stored\x18\x02 \x01(\fR\x06stored\"\x83\x02\n" +
 	"\rAppendRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12:\n" +
 	"\tauthority\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.AuthorityR\tauthority\x126\n" +
 	"\asegment\x18\x03 \x01(\v2\x1c.ecvolume.shard.v1.SegmentIDR\asegment\x123\n" +
-	"\arecords\x18\x04 \x03(\v2\x19.ecvolume.shard.v1.RecordR\arecords\"\xad\x01\n" +
+	"\aheaders\x18\x04 \x03(\v2\x19.ecvolume.shard.v1.HeaderR\aheaders\x12\x16\n" +
+	"\x06blocks\x18\x0f \x01(\fR\x06blocks\"\xc5\x01\n" +
 	"\vFillRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x126\n" +
 	"\asegment\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.SegmentIDR\asegment\x123\n" +
-	"\arecords\x18\x03 \x03(\v2\x19.ecvolume.shard.v1.RecordR\arecords\"\xc7\x01\n" +
+	"\aheaders\x18\x03 \x03(\v2\x19.ecvolume.shard.v1.HeaderR\aheaders\x12\x16\n" +
+	"\x06blocks\x18\x0f \x01(\fR\x06blocks\"\xc7\x01\n" +
 	"\x0eCollectRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12:\n" +
@@ -1685,10 +1695,10 @@ const file_shard_proto_rawDesc = "" +
 	"\vReadRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x120\n" +
 	"\x06ranges\x18\x02 \x03(\v2\x18.ecvolume.shard.v1.RangeR\x06ranges\"\xe1\x01\n" +
-	"\fReadResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\x12\x1a\n" +
-	"\bchecksum\x18\x02 \x01(\aR\bchecksum\x12I\n" +
-	"\bfailures\x18\x03 \x03(\v2-.ecvolume.shard.v1.ReadResponse.FailuresEntryR\bfailures\x1aV\n" +
+	"\fReadResponse\x12\x1a\n" +
+	"\bchecksum\x18\x01 \x01(\aR\bchecksum\x12I\n" +
+	"\bfailures\x18\x02 \x03(\v2-.ecvolume.shard.v1.ReadResponse.FailuresEntryR\bfailures\x12\x12\n" +
+	"\x04data\x18\x0f \x01(\fR\x04data\x1aV\n" +
 	"\rFailuresEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12/\n" +
 	"\x05value\x18\x02 \x01(\x0e2\x19.ecvolume.shard.v1.ReasonR\x05value:\x028\x01\"\x9f\x01\n" +
@@ -1702,7 +1712,7 @@ const file_shard_proto_rawDesc = "" +
 	"\rVerifyRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x126\n" +
 	"\asegment\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.SegmentIDR\asegment\x123\n" +
-	"\arecords\x18\x03 \x03(\v2\x19.ecvolume.shard.v1.RecordR\arecords\"\xb5\x01\n" +
+	"\aheaders\x18\x03 \x03(\v2\x19.ecvolume.shard.v1.HeaderR\aheaders\"\xb5\x01\n" +
 	"\x0eVerifyResponse\x12K\n" +
 	"\bfailures\x18\x01 \x03(\v2/.ecvolume.shard.v1.VerifyResponse.FailuresEntryR\bfailures\x1aV\n" +
 	"\rFailuresEntry\x12\x10\n" +
@@ -1766,7 +1776,7 @@ var file_shard_proto_goTypes = []any{
 	(*JoinRequest)(nil),     // 11: ecvolume.shard.v1.JoinRequest
 	(*PromiseRequest)(nil),  // 12: ecvolume.shard.v1.PromiseRequest
 	(*CommitRequest)(nil),   // 13: ecvolume.shard.v1.CommitRequest
-	(*Record)(nil),          // 14: ecvolume.shard.v1.Record
+	(*Header)(nil),          // 14: ecvolume.shard.v1.Header
 	(*AppendRequest)(nil),   // 15: ecvolume.shard.v1.AppendRequest
 	(*FillRequest)(nil),     // 16: ecvolume.shard.v1.FillRequest
 	(*CollectRequest)(nil),  // 17: ecvolume.shard.v1.CollectRequest
@@ -1798,10 +1808,10 @@ var file_shard_proto_depIdxs = []int32{
 	2,  // 13: ecvolume.shard.v1.AppendRequest.target:type_name -> ecvolume.shard.v1.Target
 	5,  // 14: ecvolume.shard.v1.AppendRequest.authority:type_name -> ecvolume.shard.v1.Authority
 	6,  // 15: ecvolume.shard.v1.AppendRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 16: ecvolume.shard.v1.AppendRequest.records:type_name -> ecvolume.shard.v1.Record
+	14, // 16: ecvolume.shard.v1.AppendRequest.headers:type_name -> ecvolume.shard.v1.Header
 	2,  // 17: ecvolume.shard.v1.FillRequest.target:type_name -> ecvolume.shard.v1.Target
 	6,  // 18: ecvolume.shard.v1.FillRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 19: ecvolume.shard.v1.FillRequest.records:type_name -> ecvolume.shard.v1.Record
+	14, // 19: ecvolume.shard.v1.FillRequest.headers:type_name -> ecvolume.shard.v1.Header
 	2,  // 20: ecvolume.shard.v1.CollectRequest.target:type_name -> ecvolume.shard.v1.Target
 	6,  // 21: ecvolume.shard.v1.CollectRequest.watermark:type_name -> ecvolume.shard.v1.SegmentID
 	6,  // 22: ecvolume.shard.v1.CollectRequest.keep:type_name -> ecvolume.shard.v1.SegmentID
@@ -1813,7 +1823,7 @@ var file_shard_proto_depIdxs = []int32{
 	6,  // 28: ecvolume.shard.v1.HeadersRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
 	2,  // 29: ecvolume.shard.v1.VerifyRequest.target:type_name -> ecvolume.shard.v1.Target
 	6,  // 30: ecvolume.shard.v1.VerifyRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 31: ecvolume.shard.v1.VerifyRequest.records:type_name -> ecvolume.shard.v1.Record
+	14, // 31: ecvolume.shard.v1.VerifyRequest.headers:type_name -> ecvolume.shard.v1.Header
 	27, // 32: ecvolume.shard.v1.VerifyResponse.failures:type_name -> ecvolume.shard.v1.VerifyResponse.FailuresEntry
 	0,  // 33: ecvolume.shard.v1.Refusal.reason:type_name -> ecvolume.shard.v1.Reason
 	0,  // 34: ecvolume.shard.v1.ReadResponse.FailuresEntry.value:type_name -> ecvolume.shard.v1.Reason
