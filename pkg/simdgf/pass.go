@@ -92,7 +92,7 @@ func (p *pass) addTerm(c column, regions ...Region) {
 // If they were evenly spaced, as blocks cut from one buffer are, the processor would take that for a
 // stride and prefetch useless lines over the useful ones.
 func irregularOrder(n int) []int {
-	return rand.New(rand.NewPCG(1, 0)).Perm(n) //nolint:gosec // nothing here is secret
+	return rand.New(rand.NewPCG(1, 0)).Perm(n)
 }
 
 func isBinary(row []byte) bool {

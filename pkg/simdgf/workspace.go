@@ -58,7 +58,7 @@ func (w *workspace) release() {
 }
 
 func address(bytes []byte) uintptr {
-	return uintptr(unsafe.Pointer(unsafe.SliceData(bytes))) //nolint:gosec // see workspace.buffers
+	return uintptr(unsafe.Pointer(unsafe.SliceData(bytes)))
 }
 
 // runKernels handles the first end bytes of every region.
