@@ -95,6 +95,7 @@ func TestDecide(t *testing.T) {
 		"detach ends":                    {changes{detaching, noPod}, release},
 		"detach from a silent node":      {changes{detaching, podDeleted, nodeSilent}, forgetPod},
 		"detach from one out of service": {changes{detaching, outOfService}, forgetPod},
+		"detach from a broken node":      {changes{detaching, nodeSilent, func(o *observed) { o.node.Status.Conditions[0].Status = corev1.ConditionFalse }}, forgetPod},
 		"the node was deleted":           {changes{func(o *observed) { o.node = nil }}, detach},
 
 		"the namespace is going":           {changes{namespaceDeleted}, killPod},

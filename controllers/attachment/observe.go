@@ -99,10 +99,10 @@ func (o observed) nodeIsLost() bool {
 		return true
 	}
 	outOfService := slices.ContainsFunc(o.node.Spec.Taints, func(t corev1.Taint) bool { return t.Key == corev1.TaintNodeOutOfService })
-	silent := slices.ContainsFunc(o.node.Status.Conditions, func(c corev1.NodeCondition) bool {
-		return c.Type == corev1.NodeReady && c.Status == corev1.ConditionUnknown
+	notReady := slices.ContainsFunc(o.node.Status.Conditions, func(c corev1.NodeCondition) bool {
+		return c.Type == corev1.NodeReady && c.Status != corev1.ConditionTrue
 	})
-	return outOfService || silent
+	return outOfService || notReady
 }
 
 // engineEnded says whether the pod's one engine is over, or about to be.

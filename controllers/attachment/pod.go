@@ -124,7 +124,9 @@ func newContainer(image string, volume *v1alpha1.ECVolume, generation uint32) co
 			"--socket=" + socket,
 			"--config=" + path.Join(configDir, configFile),
 			"--tls-dir=" + credentialsDir,
+			fmt.Sprint("--metrics-listen=:", names.MetricsPort),
 		},
+		Ports:           []corev1.ContainerPort{{Name: "metrics", ContainerPort: names.MetricsPort}},
 		SecurityContext: &corev1.SecurityContext{Privileged: new(true), RunAsUser: new(int64(0))},
 		// No limit: the engine bounds its own memory, and killing it takes the disk from its pod.
 		Resources: corev1.ResourceRequirements{Requests: corev1.ResourceList{

@@ -3,6 +3,7 @@ package csi
 import (
 	"context"
 	"maps"
+	"os"
 	"time"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
@@ -15,9 +16,11 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/rand"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/yaml"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/testenv"
 )
 
 func failWith(code codes.Code, text string) OmegaMatcher {
@@ -67,6 +70,18 @@ var _ = Describe("The controller service", func() {
 		Expect([]int32{s.N, s.K, s.T, s.SparePercent, s.MinWriteShards, s.MaxShardsPerDomain}).To(Equal([]int32{6, 4, 3, 50, 4, 2}))
 		Expect([]string{*s.StorageClassName, s.TopologyKey, s.Repair.NodeLossGracePeriod.Duration.String(), s.Capacity.String(), string(s.DeletionPolicy)}).
 			To(Equal([]string{"disks", "zone", "1m30s", "1Gi", "Retain"}))
+	})
+
+	It("accepts the sample StorageClass", func(ctx SpecContext) {
+		sample, err := os.ReadFile(testenv.Path("config/samples/storageclass.yaml"))
+		Expect(err).NotTo(HaveOccurred())
+		var class storagev1.StorageClass
+		Expect(yaml.UnmarshalStrict(sample, &class)).To(Succeed())
+		Expect(class.Provisioner).To(Equal(names.Driver))
+		request.Parameters = class.Parameters
+		request.Parameters[namespaceParameter] = "default"
+		_, volume := create(ctx)
+		Expect(volume.Spec.Shards()).To(Equal(6))
 	})
 
 	DescribeTable("rounds a small claim up to what its file system needs", func(ctx SpecContext, fsType, want string) {

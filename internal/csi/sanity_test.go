@@ -32,7 +32,9 @@ var _ = Describe("csi-sanity", func() {
 				config.Address, config.ControllerAddress = nodeSocket(dir), filepath.Join(dir, "controller")
 				config.StagingPath, config.TargetPath = filepath.Join(dir, "staging"), filepath.Join(dir, "pod")
 				serveInBackground(func(ctx context.Context) error { return serveNode(ctx, dir, newNode("node", dir), GinkgoLogr) })
-				serveInBackground(func(ctx context.Context) error { return serveController(ctx, config.ControllerAddress, api, GinkgoLogr) })
+				serveInBackground(func(ctx context.Context) error {
+					return serveController(ctx, config.ControllerAddress, api, GinkgoLogr)
+				})
 			})
 			sanity.GinkgoTest(&config)
 		})

@@ -7,6 +7,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/internal/blockdev"
+	"github.com/ecvolume/ecvolume/internal/metrics"
 	"github.com/ecvolume/ecvolume/internal/names"
 	"github.com/ecvolume/ecvolume/internal/program"
 	"github.com/ecvolume/ecvolume/internal/shardset"
@@ -16,8 +17,8 @@ import (
 // Command runs an engine until its context ends and its disk has been let go.
 func Command() *cobra.Command {
 	var (
-		volumeID, socket, configPath, tlsDir string
-		generation                           uint32
+		volumeID, socket, configPath, tlsDir, metricsAddress string
+		generation                                           uint32
 	)
 	command := &cobra.Command{
 		Use:   "attach",
@@ -36,7 +37,13 @@ func Command() *cobra.Command {
 			if err := blockdev.AvoidReclaimDeadlock(); err != nil {
 				log.Log.Info("Carrying on without the guard against stalls under memory pressure", "reason", err.Error())
 			}
-			e := &engine{configPath: configPath, socket: Socket(socket), log: log.Log}
+			exporter, err := metrics.Listen(command.Context(), metricsAddress)
+			if err != nil {
+				return err
+			}
+			defer exporter.Close()
+			e := &engine{configPath: configPath, socket: Socket(socket), metrics: metrics.NewEngine(), log: log.Log}
+			exporter.Start(e.metrics, e.log)
 			return e.run(command.Context(), shardset.Config{Credentials: credentials, Volume: id}, generation)
 		},
 	}
@@ -46,6 +53,7 @@ func Command() *cobra.Command {
 	flags.StringVar(&socket, "socket", "", "Unix socket on which to answer the node plugin")
 	flags.StringVar(&configPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
 	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
+	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics")
 	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
 	return command
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/go-logr/logr"
 
 	"github.com/ecvolume/ecvolume/internal/blockdev"
+	"github.com/ecvolume/ecvolume/internal/metrics"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/internal/volume"
 )
@@ -31,6 +32,7 @@ const (
 type engine struct {
 	configPath string
 	socket     Socket
+	metrics    *metrics.Engine
 	log        logr.Logger
 
 	shards *shardset.Set
@@ -81,7 +83,7 @@ func (e *engine) serve(stop context.Context) (err error) {
 	// So that a new file system fills the volume. A failure is tried again below.
 	_ = e.growVolume(stop)
 	e.diskCapacity.Store(e.volume.Capacity())
-	if e.disk, err = blockdev.Attach(e.volume, e.socket.label(), e.log); err != nil {
+	if e.disk, err = blockdev.Attach(e.metrics.Watch(e.volume), e.socket.label(), e.log); err != nil {
 		return err
 	}
 	release, abandon := context.WithCancel(context.WithoutCancel(stop))
