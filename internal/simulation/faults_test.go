@@ -31,7 +31,23 @@ func (w *world) injectFaults() {
 	for i := 0; i < eventsPerSeed && !w.failed(); i++ {
 		time.Sleep(between(w.random, 2*time.Millisecond, 3*time.Second))
 		synctest.Wait()
+		w.noteAdmissions()
 		events[w.random.IntN(len(events))]()
+	}
+}
+
+func (w *world) noteAdmissions() {
+	if len(w.unretired) == 0 {
+		return
+	}
+	for i, shard := range w.network.Dial(w.home, nil).Survey(w.t.Context()).Shards {
+		if shard.State == shardset.Current || shard.State == shardset.Behind {
+			w.locked(func() {
+				for _, m := range w.former[i] {
+					delete(w.unretired, m)
+				}
+			})
+		}
 	}
 }
 
@@ -160,6 +176,7 @@ func (w *world) rot() {
 
 func (w *world) replace(i int) {
 	w.former[i] = append(w.former[i], w.home[i])
+	w.locked(func() { w.unretired[w.home[i]] = true })
 	w.home[i] = w.network.Add(w.diskSize)
 	w.shards[i] = w.home[i]
 	w.say("shard %d is now %s", i, w.home[i].Address)

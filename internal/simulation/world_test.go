@@ -38,6 +38,7 @@ type world struct {
 	start  time.Time
 
 	n, k     int
+	spare    int // how many more shards than k each write reaches
 	capacity int64
 	window   int64 // its offset in the volume
 	diskSize int64
@@ -57,6 +58,7 @@ type world struct {
 	previous     []*testbed.Machine // what a planned move copies from
 	tainted      map[*testbed.Machine]taint
 	cut          map[*testbed.Machine]bool
+	unretired    map[*testbed.Machine]bool // replaced, but by a disk that is not admitted yet
 	clients      []*client
 	writer       *writer // the latest that has opened
 	opener       *client
@@ -80,7 +82,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 		t: t, seed: seed, random: random, start: time.Now(), n: code.n, k: code.k, capacity: windowSize,
 		lossy: random.IntN(10) == 0, flaky: []float64{0, 0.002, 0.02}[random.IntN(3)],
 		network: testbed.NewNetwork(seed), former: make([][]*testbed.Machine, code.n), previous: make([]*testbed.Machine, code.n),
-		tainted: map[*testbed.Machine]taint{}, cut: map[*testbed.Machine]bool{}, lastTrim: make([]stamp, cellCount),
+		tainted: map[*testbed.Machine]taint{}, cut: map[*testbed.Machine]bool{}, unretired: map[*testbed.Machine]bool{},
+		lastTrim: make([]stamp, cellCount),
 	}
 	w.diskSize = scale.ShardBytes(windowSize, w.k, shardset.DefaultSparePercent) + superblockRoom
 	if random.IntN(4) == 0 {
@@ -93,6 +96,7 @@ func newWorld(t *testing.T, seed uint64) *world {
 	w.home = slices.Clone(w.shards)
 	least := shardset.WriteQuorum(w.n, w.k)
 	options := shardset.FormatOptions{K: code.k, T: code.t, Capacity: w.capacity, MinWriteShards: min(w.n, least+random.IntN(2))}
+	w.spare = options.MinWriteShards - w.k
 	w.say("n=%d %+v, lossy=%v, flaky=%v", w.n, options, w.lossy, w.flaky)
 	if err := w.network.Dial(w.shards, nil).Format(t.Context(), options); err != nil {
 		t.Fatal(err)
@@ -186,7 +190,7 @@ func (w *world) liveClients() []*client {
 }
 
 func (w *world) route(c *client) testbed.Route {
-	return func(to *testbed.Machine, _ string) testbed.Fate {
+	return func(to *testbed.Machine, method string) testbed.Fate {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		random := c.links[to]
@@ -202,6 +206,10 @@ func (w *world) route(c *client) testbed.Route {
 			There: between(random, 100*time.Microsecond, 20*time.Millisecond),
 			Back:  between(random, 100*time.Microsecond, 5*time.Millisecond),
 			Lost:  c.ctx.Err() != nil || w.cut[to] || c.cut[to],
+		}
+		// A writer may still use a disk that was given up. Writes that need it would be lost with it, past the promises.
+		if method == "Append" && w.unretired[to] && len(w.unretired) > w.spare {
+			fate.Lost = true
 		}
 		if w.calm || random.Float64() >= w.flaky {
 			return fate
