@@ -30,9 +30,15 @@ func (p *pass) question(keys pki.KeyPair) question {
 			q.WithCandidates[i] = candidate.Pod.Address
 		}
 	}
+	if !v.Formatted && !started {
+		return question{Volume: p.id, Keys: keys, Addresses: make([]string, len(v.Shards))}
+	}
 	for disk := range p.disks {
+		if disk.Pod.Address != "" && (disk.Node.Gone || !disk.Node.DownSince.IsZero()) {
+			q.Doubtful = append(q.Doubtful, disk.Pod.Address)
+		}
 		if pod := p.podOf(disk.Name); pod != nil && disk.Pod.Address != "" {
-			fmt.Fprintln(&stamp, pod.UID, disk.Pod.State, disk.Admitted, disk.Claim, disk.Node.Gone, disk.Node.DownSince.IsZero())
+			fmt.Fprintln(&stamp, pod.UID, disk.Pod.State, disk.Admitted, disk.Claim)
 			for _, container := range pod.Status.ContainerStatuses {
 				fmt.Fprintln(&stamp, container.RestartCount)
 			}
@@ -43,7 +49,7 @@ func (p *pass) question(keys pki.KeyPair) question {
 	}
 	q.Stamp = stamp.String()
 
-	if !v.Formatted && started {
+	if !v.Formatted {
 		q.Format = &shardset.FormatOptions{K: v.K, T: int(p.volume.Spec.T), Capacity: v.Room, SparePercent: p.sparePercent, MinWriteShards: v.W}
 	}
 	return q

@@ -158,7 +158,7 @@ func (c *cluster) start(pod *corev1.Pod, keys, summaryFile string) *container {
 	c.containers[pod.UID] = started
 
 	spec := pod.Spec.Containers[0]
-	paths := []string{"--listen=", "--listen=" + started.ip, "=" + spec.TerminationMessagePath, "=" + summaryFile}
+	paths := []string{"-listen=", "-listen=" + started.ip, "=" + spec.TerminationMessagePath, "=" + summaryFile}
 	for _, mount := range spec.VolumeMounts {
 		paths = append(paths, "="+mount.MountPath, "="+map[string]string{"tls": keys, "data": c.disk(pod.Name)}[mount.Name])
 	}

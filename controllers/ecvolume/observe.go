@@ -138,9 +138,10 @@ func (p *pass) observeDisks(ctx context.Context) error {
 	for _, shard := range v.Shards {
 		slices.SortFunc(shard.Disks, func(a, b *decide.Disk) int { return a.Incarnation - b.Incarnation })
 	}
+	template := p.templateHash()
 	for disk := range p.disks {
 		if pod := p.podOf(disk.Name); pod != nil {
-			disk.Pod.Outdated = pod.Annotations[templateAnnotation] != p.templateHash()
+			disk.Pod.Outdated = pod.Annotations[templateAnnotation] != template
 			disk.Pod.Misplaced = disk.Pod.State == decide.PodUnschedulable &&
 				pod.Annotations[placementAnnotation] != p.shardPod(disk).Annotations[placementAnnotation]
 		}

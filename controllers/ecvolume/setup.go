@@ -10,12 +10,10 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
-	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/util/workqueue"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
-	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller"
 	"sigs.k8s.io/controller-runtime/pkg/event"
@@ -41,24 +39,6 @@ type Options struct {
 	Image string
 	// MaxRepairs and MaxScrubs limit the Jobs that run at once, over all volumes.
 	MaxRepairs, MaxScrubs int
-}
-
-// CacheOptions keep a manager's cache to the operator's own pods, Secrets, Jobs and budgets.
-func CacheOptions() cache.Options {
-	ours := cache.ByObject{Label: labels.SelectorFromSet(labels.Set{names.ManagedByLabel: names.ManagedBy})}
-	strip := cache.TransformStripManagedFields()
-	return cache.Options{
-		DefaultTransform: strip,
-		ByObject: map[client.Object]cache.ByObject{
-			&corev1.Pod{}: ours, &corev1.Secret{}: ours, &batchv1.Job{}: ours, &policyv1.PodDisruptionBudget{}: ours,
-			&corev1.Node{}: {Transform: func(object any) (any, error) {
-				if node, ok := object.(*corev1.Node); ok {
-					node.Status.Images = nil
-				}
-				return strip(object)
-			}},
-		},
-	}
 }
 
 // Setup adds the ECVolume controller to a manager.

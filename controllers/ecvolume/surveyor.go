@@ -2,9 +2,7 @@ package ecvolume
 
 import (
 	"context"
-	"errors"
 	"reflect"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,10 +12,6 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
-
-	"github.com/ecvolume/ecvolume/internal/pki"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 const (
@@ -26,36 +20,12 @@ const (
 	// repeatRate bounds the surveys per second that no change asked for. With many volumes it stretches the periods.
 	repeatRate = 25
 	// concurrentSurveys bounds the memory that connections take. None is kept between surveys.
-	concurrentSurveys = 64
-	surveyTimeout     = 30 * time.Second
+	concurrentSurveys = 16
+	// burstPause lets a burst of events, such as n pods starting, cost one survey.
+	burstPause = 50 * time.Millisecond
 	// secondLookPause passes before bad news is believed. A shard seems behind for a moment while a writer starts.
 	secondLookPause = 250 * time.Millisecond
 )
-
-// question is what to ask a volume's shards. An answer is only ever given to the very question that it was for.
-type question struct {
-	Volume shardserver.VolumeID
-	Keys   pki.KeyPair
-	// Addresses are the primary disks'. WithCandidates, if set, has the replacements in their places.
-	Addresses, WithCandidates []string
-	// Format, if set, is done first.
-	Format *shardset.FormatOptions
-	// Stamp changes with every event that makes earlier answers stale, such as a restart or the end of a Job.
-	Stamp string
-}
-
-type answer struct {
-	health, withCandidates shardset.Health
-	// formatted is true once Format has finished, now or earlier.
-	formatted bool
-	err       error
-}
-
-func (a answer) worseThan(earlier *answer) bool {
-	return earlier != nil && slices.ContainsFunc(earlier.health.Shards, func(was shardset.ShardHealth) bool {
-		return was.State == shardset.Current && was.Index < len(a.health.Shards) && a.health.Shards[was.Index].State != shardset.Current
-	})
-}
 
 // surveyor asks each volume's shards in a goroutine of that volume's own, and wakes the controller with every answer.
 type surveyor struct {
@@ -124,6 +94,9 @@ func (s *surveyor) forget(volume types.NamespacedName) {
 }
 
 func (s *surveyor) run(ctx context.Context, survey *survey, wake func()) {
+	if !sleep(ctx, burstPause) {
+		return
+	}
 	for turns := s.firstTurns; turns.Acquire(ctx, 1) == nil; turns = s.repeatTurns {
 		answer := survey.question.put(ctx)
 		if answer.worseThan(survey.answer.Load()) && sleep(ctx, secondLookPause) {
@@ -148,44 +121,4 @@ func sleep(ctx context.Context, period time.Duration) bool {
 	case <-time.After(period):
 		return true
 	}
-}
-
-func (q question) put(ctx context.Context) answer {
-	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
-	defer cancel()
-	var (
-		a             answer
-		candidates    sync.WaitGroup
-		candidatesErr error
-	)
-	if q.WithCandidates != nil {
-		candidates.Go(func() {
-			candidatesErr = q.dial(q.WithCandidates, func(set *shardset.Set) { a.withCandidates = set.Survey(ctx) })
-		})
-	}
-	var formatErr error
-	err := q.dial(q.Addresses, func(set *shardset.Set) {
-		if q.Format != nil {
-			if formatErr = set.Format(ctx, *q.Format); formatErr == nil || errors.Is(formatErr, shardset.ErrFormatted) {
-				a.formatted, formatErr = true, nil
-			}
-		}
-		a.health = set.Survey(ctx)
-	})
-	candidates.Wait()
-	a.err = errors.Join(err, candidatesErr, formatErr)
-	return a
-}
-
-func (q question) dial(addresses []string, use func(*shardset.Set)) error {
-	credentials, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return shardserver.KeyPair(q.Keys), nil })
-	if err != nil {
-		return err
-	}
-	set, err := shardset.Dial(shardset.Config{Addresses: addresses, Credentials: credentials, Volume: q.Volume})
-	if err != nil {
-		return err
-	}
-	use(set)
-	return set.Close()
 }
