@@ -5,7 +5,6 @@ import (
 	"os"
 
 	"github.com/ecvolume/ecvolume/internal/cli"
-	"github.com/ecvolume/ecvolume/internal/program"
 )
 
-func main() { os.Exit(program.Run(cli.NewCommand())) }
+func main() { os.Exit(cli.Main()) }

@@ -99,10 +99,11 @@ func diskLabel(index, incarnation int) string {
 
 // shardTemplate is what all of a volume's shard pods share.
 func (p *pass) shardTemplate() corev1.PodSpec {
-	spec := p.podSpec("shard", names.ShardSecret(p.key.Name), "--dir="+dataPath+"/shard", "--listen=:"+strconv.Itoa(names.ShardPort))
+	spec := p.podSpec("shard", names.ShardSecret(p.key.Name), "--dir="+dataPath+"/shard",
+		"--listen=:"+strconv.Itoa(names.ShardPort), "--metrics-listen=:"+strconv.Itoa(names.MetricsPort))
 	spec.ReadinessGates = []corev1.PodReadinessGate{{ConditionType: names.CurrentGate}}
 	container := &spec.Containers[0]
-	container.Ports = []corev1.ContainerPort{{Name: "shard", ContainerPort: names.ShardPort}}
+	container.Ports = []corev1.ContainerPort{{Name: "shard", ContainerPort: names.ShardPort}, {Name: "metrics", ContainerPort: names.MetricsPort}}
 	container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: "data", MountPath: dataPath})
 	listening := corev1.ProbeHandler{TCPSocket: &corev1.TCPSocketAction{Port: intstr.FromInt32(names.ShardPort)}}
 	// Probing each second is only worth it while the shard starts, however long that takes.

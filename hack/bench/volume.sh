@@ -61,7 +61,7 @@ cpu_nanoseconds() { cat "/proc/${pids[$1]}"/task/*/schedstat | awk '{sum += $1} 
 
 idle_cost() {
   local before
-  sleep $((SECS * 2))
+  sleep 20
   before=$(cpu_nanoseconds "$1.0")
   sleep $((SECS * 2))
   echo "An idle shard ($1, attached): $(($(counter "$1.0" status VmRSS) / 1024)) MiB resident," \

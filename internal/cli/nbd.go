@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ecvolume/ecvolume/internal/metrics"
 	"github.com/ecvolume/ecvolume/internal/nbd"
 	"github.com/ecvolume/ecvolume/internal/program"
 	"github.com/ecvolume/ecvolume/internal/volume"
@@ -15,8 +16,8 @@ import (
 
 type nbdOptions struct {
 	target
-	socket string
-	volume volume.Options
+	socket, metrics string
+	volume          volume.Options
 }
 
 func nbdCommand() *cobra.Command {
@@ -46,6 +47,7 @@ write is at most 32Mi. Past 256 requests or 32Mi under way, further ones wait.`,
 	cobra.CheckErr(cmd.Flags().MarkHidden("verbose"))
 	cmd.Flags().StringVar(&o.socket, "socket", "", "`PATH` of the socket to make")
 	cmd.Flags().BoolVar(&o.volume.ReadOnly, "read-only", false, "refuse writes, fence nobody, and need only k shards")
+	addMetricsFlag(cmd, &o.metrics)
 	program.Require(cmd, "socket")
 	return cmd
 }
@@ -61,9 +63,16 @@ func (o *nbdOptions) run(ctx context.Context, c *connection) error {
 		return err
 	}
 	defer func() { _ = listener.Close() }()
+	exporter, err := metrics.Listen(ctx, o.metrics)
+	if err != nil {
+		return err
+	}
+	defer exporter.Close()
 	if _, err := c.survey(ctx, needed); err != nil {
 		return err
 	}
+	engine := metrics.NewEngine()
+	exporter.Start(engine, c.log)
 	o.volume.Log = c.log
 	v, err := volume.Open(ctx, c.set, o.volume)
 	if err != nil {
@@ -81,8 +90,9 @@ func (o *nbdOptions) run(ctx context.Context, c *connection) error {
 		err = v.MarkHoldsData(ctx)
 	}
 	if err == nil {
+		server := nbd.NewServer(engine.Watch(v), nbd.Options{ReadOnly: o.volume.ReadOnly, Log: c.log})
 		c.log.Info("Serving NBD", "socket", o.socket, "capacity", v.Capacity())
-		err = nbd.NewServer(v, nbd.Options{ReadOnly: o.volume.ReadOnly, Log: c.log}).Serve(serving, listener)
+		err = server.Serve(serving, listener)
 	}
 	return errors.Join(err, flushAndClose(context.WithoutCancel(ctx), v, c.timeout))
 }

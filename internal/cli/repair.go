@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,10 +16,6 @@ import (
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/internal/size"
 )
-
-// repairHeap leaves the rest of a repair's 128 MiB to the program's code. Left
-// alone, the collector lets garbage grow as large as the batches under way.
-const repairHeap = 88 << 20
 
 type repairOptions struct {
 	cmd       *cobra.Command
@@ -36,7 +31,7 @@ func repairCommand() *cobra.Command {
 		Long: `Rebuild shards from the others, while the volume stays in use. In --shards, the
 address at each index is a blank shard that replaces the lost one, or a shard
 that is behind. An interrupted repair resumes when it is run again. Two shards
-cost less traffic when they are repaired together.
+cost less traffic when they are repaired together. It runs at niceness 10.
 
 To move a shard that still works, name its old address with --previous. It is
 copied, and keeps its place until the copy is complete.`,
@@ -92,7 +87,6 @@ func (o *repairOptions) run(ctx context.Context, c *connection, _ []string) (sum
 	if _, err := c.survey(ctx, needed); err != nil {
 		return summary, err
 	}
-	debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
 	summary.Report, err = repair.Run(ctx, c.set, opts)
 	return summary, err
 }

@@ -17,7 +17,8 @@ func scrubCommand() *cobra.Command {
 		Short: "Verify every block, and mend the damaged ones",
 		Long: `Verify every block against its checksums, and rebuild the damaged ones from the
 other shards, while the volume stays in use. It fails if any damage is left.
-Shards that do not answer are skipped, and named in the summary.`,
+Shards that do not answer are skipped, and named in the summary. It runs at
+niceness 10.`,
 		Example: "  ecvolume scrub --shards $SHARDS --insecure --max-bandwidth 100Mi",
 	}
 	var bandwidth size.Flag

@@ -6,15 +6,15 @@ import (
 	"net"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc"
 
+	"github.com/ecvolume/ecvolume/internal/metrics"
 	"github.com/ecvolume/ecvolume/internal/program"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 type shardOptions struct {
 	transport
-	dir, listen string
+	dir, listen, metrics string
 }
 
 func shardCommand() *cobra.Command {
@@ -31,9 +31,14 @@ connection, so renewing them needs no restart.`,
 	}
 	cmd.Flags().StringVar(&o.dir, "dir", "", "the shard's `DIR`, made if it is missing")
 	cmd.Flags().StringVar(&o.listen, "listen", "", "`HOST:PORT` to listen on; port 0 picks one, and the log names it")
+	addMetricsFlag(cmd, &o.metrics)
 	o.addFlags(cmd)
 	program.Require(cmd, "dir", "listen")
 	return cmd
+}
+
+func addMetricsFlag(cmd *cobra.Command, address *string) {
+	cmd.Flags().StringVar(address, "metrics-listen", "", "serve Prometheus metrics in plain HTTP on `HOST:PORT`")
 }
 
 func (o *shardOptions) run(cmd *cobra.Command) error {
@@ -50,14 +55,20 @@ func (o *shardOptions) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer func() { _ = listener.Close() }()
+	exporter, err := metrics.Listen(ctx, o.metrics)
+	if err != nil {
+		return err
+	}
+	defer exporter.Close()
 	store, err := shardserver.Open(o.dir, log)
 	if err != nil {
 		return err
 	}
+	exporter.Start(metrics.Shard(store), log)
 
 	// A writer's streams never end by themselves, so a graceful stop would
 	// only delay the moment it learns that this shard is gone.
-	server := shardserver.NewServer(store, creds, grpc.WaitForHandlers(true))
+	server := shardserver.NewServer(store, creds)
 	defer context.AfterFunc(ctx, server.Stop)()
 	log.Info("Serving a shard", "address", listener.Addr().String(), "dir", o.dir)
 	if err = server.Serve(listener); ctx.Err() != nil {

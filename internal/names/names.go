@@ -49,6 +49,9 @@ const CurrentGate = "ecvolume.io/current"
 // ShardPort is where a shard's pod listens.
 const ShardPort = 7420
 
+// MetricsPort is where shard and attachment pods serve Prometheus metrics.
+const MetricsPort = 7421
+
 // The keys of a credentials Secret.
 const (
 	CAKey   = "ca.crt"

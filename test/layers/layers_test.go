@@ -30,12 +30,12 @@ var (
 	dataPlane = [][]string{
 		{"cmd/ecvolume", "internal/simulation"},
 		{"internal/cli"},
-		{"internal/nbd", "internal/blockdev", "internal/testbed"},
+		{"internal/nbd", "internal/blockdev", "internal/metrics", "internal/testbed"},
 		{"internal/volume", "internal/repair"},
 		{"internal/shardset"},
 		{"pkg/shardserver", "internal/image"},
 		{"pkg/mdscode", "internal/progress"},
-		{"pkg/simdgf", "internal/vfs", "internal/wire", "internal/pki", "internal/size", "internal/program"},
+		{"pkg/simdgf", "internal/vfs", "internal/wire", "internal/pki", "internal/size", "internal/program", "internal/bufpool"},
 	}
 	layers = slices.Concat(controlPlane, dataPlane)
 )

@@ -68,7 +68,7 @@ func (v *volume) catchUp() {
 func TestClientsSeeEveryFeature(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 3, 2, "8Mi", plainText)
-	server := v.serveNBD()
+	server := v.serveNBD(withMetrics)
 	v.bare("grow", "--socket", "nbd.sock", "--capacity", "64Mi").succeeds()
 	var info struct {
 		Protocol string
@@ -90,6 +90,11 @@ func TestClientsSeeEveryFeature(t *testing.T) {
 
 	v.client("qemu-io", "-f", "raw", uri, "-c", "write -P 7 1M 32M", "-c", "write -z 2M 1M", "-c", "discard 4M 1M",
 		"-c", "write -P 9 1048577 3", "-c", "read -P 7 5M 28M").succeeds()
+	for _, operation := range []string{"read", "write", "trim", "flush"} {
+		if server.metric(`ecvolume_engine_request_duration_seconds_count{operation="`+operation+`"}`) == 0 {
+			t.Errorf("no %s was timed", operation)
+		}
+	}
 	want := make([]byte, 64*mebibyte)
 	copy(want[mebibyte:], bytes.Repeat([]byte{7}, 32*mebibyte))
 	copy(want[mebibyte+1:], []byte{9, 9, 9})

@@ -81,6 +81,7 @@ func TestBadInputChangesNothing(t *testing.T) {
 			{v.run("recover"), "--accept-loss"},
 			{v.run("grow", "--capacity", "17Ti"), "16 ?Ti"},
 			{v.run("nbd", "--socket", kept), "not a socket"},
+			{v.run("nbd", "--socket", "s", "--metrics-listen", a[0]), "metrics.*in use"},
 
 			{v.run("status", "--tls-ca", "ca.crt"), "not both"},
 			{v.bare("status", "--shards", a[0]), "--insecure"},

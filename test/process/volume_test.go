@@ -38,9 +38,14 @@ type shard struct {
 	dir, address string
 }
 
-// shardCount gives each shard a loopback address of its own, so that no other
+var addressCount atomic.Int32
+
+// newAddress gives each shard a loopback address of its own, so that no other
 // socket takes its port while it is down.
-var shardCount atomic.Int32
+func newAddress() string {
+	id := addressCount.Add(1)
+	return fmt.Sprintf("127.%d.%d.%d:0", 1+os.Getpid()%250, id/250, 1+id%250)
+}
 
 func startShards(t *testing.T, n int, security security) *volume {
 	v := &volume{t: t, dir: t.TempDir(), security: security, shards: make([]*shard, n)}
@@ -67,12 +72,12 @@ func (v *volume) securityFlags(role string) []string {
 }
 
 func (v *volume) blankShard() *shard {
-	id := shardCount.Add(1)
-	return v.serve(v.path(fmt.Sprint("shard", id)), fmt.Sprintf("127.%d.%d.%d:0", 1+os.Getpid()%250, id/250, 1+id%250))
+	address := newAddress()
+	return v.serve(v.path("shard-"+address), address)
 }
 
-func (v *volume) serve(dir, address string) *shard {
-	p := v.bare(append([]string{"shard", "--dir", dir, "--listen", address}, v.securityFlags("shard")...)...).start()
+func (v *volume) serve(dir, address string, args ...string) *shard {
+	p := v.bare(slices.Concat([]string{"shard", "--dir", dir, "--listen", address}, v.securityFlags("shard"), args)...).start()
 	return &shard{p, dir, p.logs(`address=(\S+) `)[1]}
 }
 

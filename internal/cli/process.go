@@ -1,0 +1,68 @@
+package cli
+
+import (
+	"context"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ecvolume/ecvolume/internal/program"
+)
+
+// repairHeap leaves the rest of a repair's 128 MiB to the program's code. Left
+// alone, the collector lets garbage grow as large as the batches under way.
+const repairHeap = 88 << 20
+
+// Main runs this process's command line, and returns the exit status. Unlike
+// NewCommand's caller it has the process to itself, and so may tune it.
+func Main() int {
+	root := NewCommand()
+	root.PersistentPreRun = func(verb *cobra.Command, _ []string) {
+		switch verb.Name() {
+		case "shard":
+			go freeMemoryWhenIdle(verb.Context())
+		case "repair", "scrub":
+			yieldCPU()
+			debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
+		}
+	}
+	return program.Run(root)
+}
+
+// yieldCPU lets the volume's users come first on a busy machine. Linux keeps a
+// niceness for each thread, which new threads inherit.
+func yieldCPU() {
+	const niceness = 10
+	for range 2 { // the second pass finds threads that began during the first
+		threads, _ := os.ReadDir("/proc/self/task")
+		for _, thread := range threads {
+			if id, err := strconv.Atoi(thread.Name()); err == nil {
+				_ = syscall.Setpriority(syscall.PRIO_PROCESS, id, niceness) // fails if it is nicer already
+			}
+		}
+	}
+}
+
+// freeMemoryWhenIdle gives memory back once a burst of work is over. Go would
+// take several minutes, since a process that does not allocate seldom collects.
+func freeMemoryWhenIdle(ctx context.Context) {
+	const interval, trickle, burst = 5 * time.Second, 1 << 20, 16 << 20
+	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	var last, atLastFree uint64
+	for program.Sleep(ctx, interval) == nil {
+		metrics.Read(allocated)
+		now := allocated[0].Value.Uint64()
+		if now-last < trickle && now-atLastFree > burst {
+			runtime.GC() // a sync.Pool's buffers last one collection
+			debug.FreeOSMemory()
+			atLastFree = now
+		}
+		last = now
+	}
+}

@@ -1,0 +1,118 @@
+package metrics
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/ecvolume/ecvolume/internal/volume"
+)
+
+// Engine is the metrics of a block engine. It can be scraped while the volume
+// is still waiting to open.
+type Engine struct {
+	stats     figures[engineStats]
+	durations *prometheus.HistogramVec
+	failures  *prometheus.CounterVec
+	volume    atomic.Pointer[volume.Volume]
+}
+
+type engineStats struct {
+	volume.Stats
+	open     bool
+	capacity int64
+}
+
+// NewEngine returns the metrics of an engine whose volume is not open yet.
+func NewEngine() *Engine {
+	e := &Engine{
+		durations: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "ecvolume_engine_request_duration_seconds", Help: "How long requests took.",
+			Buckets: prometheus.ExponentialBuckets(25e-6, 2.5, 16),
+		}, []string{"operation"}),
+		failures: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "ecvolume_engine_request_failures_total", Help: "Requests that failed, other than those given up by their callers.",
+		}, []string{"operation"}),
+	}
+	type stats = engineStats
+	e.stats = figures[stats]{e.snapshot, []figure[stats]{
+		gauge("engine_waiting", "1 while opening or writing waits for shards or for space.", func(s stats) int64 { return oneIf(!s.open || s.Waiting != "") }),
+		gauge("engine_write_shards", "Shards that take writes.", func(s stats) int64 { return int64(s.WriteSet) }),
+		gauge("engine_capacity_bytes", "The volume's size.", func(s stats) int64 { return s.capacity }),
+		gauge("engine_live_bytes", "Bytes written and not since trimmed.", func(s stats) int64 { return s.LiveBytes }),
+		counter("engine_written_bytes", "Bytes that users wrote.", func(s stats) int64 { return s.WrittenBytes }),
+		counter("engine_logged_bytes", "Bytes that went to the log, with cleaning and checkpoints but without parity.", func(s stats) int64 { return s.LoggedBytes }),
+		counter("engine_checksum_failures", "Reads from shards that failed their checksums.", func(s stats) int64 { return int64(s.ChecksumFailures) }),
+	}}
+	return e
+}
+
+func (e *Engine) snapshot() engineStats {
+	v := e.volume.Load()
+	if v == nil {
+		return engineStats{}
+	}
+	return engineStats{v.Stats(), true, v.Capacity()}
+}
+
+// Describe implements prometheus.Collector.
+func (e *Engine) Describe(out chan<- *prometheus.Desc) {
+	e.stats.Describe(out)
+	e.durations.Describe(out)
+	e.failures.Describe(out)
+}
+
+// Collect implements prometheus.Collector.
+func (e *Engine) Collect(out chan<- prometheus.Metric) {
+	e.stats.Collect(out)
+	e.durations.Collect(out)
+	e.failures.Collect(out)
+}
+
+// Watch starts reporting on v. Only requests made through the result are timed.
+func (e *Engine) Watch(v *volume.Volume) *TimedVolume {
+	e.volume.Store(v)
+	named := func(name string) operation {
+		return operation{e.durations.WithLabelValues(name), e.failures.WithLabelValues(name)}
+	}
+	return &TimedVolume{v, named("read"), named("write"), named("trim"), named("flush")}
+}
+
+// TimedVolume is a Volume that times its requests.
+type TimedVolume struct {
+	*volume.Volume
+	read, write, trim, flush operation
+}
+
+func (v *TimedVolume) Read(ctx context.Context, p []byte, offset int64) error {
+	return v.read.record(ctx, func() error { return v.Volume.Read(ctx, p, offset) })
+}
+
+func (v *TimedVolume) Write(ctx context.Context, p []byte, offset int64) error {
+	return v.write.record(ctx, func() error { return v.Volume.Write(ctx, p, offset) })
+}
+
+func (v *TimedVolume) Trim(ctx context.Context, offset, length int64) error {
+	return v.trim.record(ctx, func() error { return v.Volume.Trim(ctx, offset, length) })
+}
+
+func (v *TimedVolume) Flush(ctx context.Context) error {
+	return v.flush.record(ctx, func() error { return v.Volume.Flush(ctx) })
+}
+
+type operation struct {
+	duration prometheus.Observer
+	failures prometheus.Counter
+}
+
+func (o operation) record(ctx context.Context, request func() error) error {
+	start := time.Now()
+	err := request()
+	o.duration.Observe(time.Since(start).Seconds())
+	if err != nil && ctx.Err() == nil {
+		o.failures.Inc()
+	}
+	return err
+}
