@@ -1,0 +1,60 @@
+# docs/monitoring.md says what to do about each alert.
+groups:
+  - name: ecvolume
+    rules:
+      - alert: ECVolumeNotReady
+        expr: ecvolume_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} cannot be written.
+      - alert: ECVolumeHasNoRedundancy
+        expr: ecvolume_data_tolerance_shards <= 0 and ecvolume_healthy_shards > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} survives no further loss.
+      - alert: ECVolumeDegraded
+        expr: ecvolume_healthy_shards < ecvolume_shards
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} is short of healthy shards.
+      - alert: ECVolumeEngineWaiting
+        expr: ecvolume_engine_waiting == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Writes to {{ $labels.namespace }}/{{ $labels.volume }} are paused.
+      - alert: ECVolumeRequestsFailing
+        expr: sum by (namespace, volume) (increase(ecvolume_engine_request_failures_total[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} returns I/O errors.
+      - alert: ECVolumeShardDiskFailed
+        expr: ecvolume_shard_failed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.namespace }}/{{ $labels.pod }} has failed.
+      - alert: ECVolumeShardDiskFull
+        expr: ecvolume_shard_full == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.namespace }}/{{ $labels.pod }} is full.
+      - alert: ECVolumeChecksumFailures
+        expr: increase(ecvolume_shard_checksum_failures_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.namespace }}/{{ $labels.pod }} returned damaged data.
+      - alert: ECVolumeJobsFailing
+        expr: sum(increase(ecvolume_repair_failures_total[1h])) > 2 or sum(increase(ecvolume_scrub_failures_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Repairs or scrubs are failing.
+      - alert: ECVolumeOperatorDown
+        expr: absent(up{job="ecvolume-operator"} == 1)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: No operator answers, so nothing heals.
