@@ -51,6 +51,10 @@ generate: ## Generate deep copies, assembly, tables, gRPC and the generated docs
 verify-generated: ## Fail if a generated file is stale.
 	hack/verify-generated.sh
 
+.PHONY: verify-install
+verify-install: ## Fail if `go install` of the last commit does not work.
+	hack/verify-install.sh
+
 .PHONY: fmt
 fmt: ## Format the Go code.
 	go fmt ./...
@@ -157,6 +161,10 @@ build-installer: ## Write dist/install.yaml, which runs the image IMG.
 	mkdir -p dist
 	hack/manifests.sh "$$IMG" >dist/install.yaml
 
+.PHONY: dist
+dist: ## Fill dist/ with the programs for each platform, install.yaml and the Helm chart, for the image IMG.
+	hack/dist.sh "$$IMG"
+
 ##@ Your own cluster (kubectl's current context)
 
 .PHONY: install
@@ -172,5 +180,7 @@ deploy: ## Install the CRD and the operator, running the image IMG.
 	hack/manifests.sh "$$IMG" | $(KUBECTL) apply --server-side --filename -
 
 .PHONY: undeploy
-undeploy: ## Remove the operator. The CRD, the volumes and their data stay.
-	$(KUBECTL) delete --ignore-not-found namespace ecvolume-system
+undeploy: ## Remove the operator and the CSI driver. The CRD, the volumes and their data stay.
+	$(KUBECTL) delete --ignore-not-found --filename config/manager/manager.yaml
+	$(KUBECTL) delete --ignore-not-found --kustomize config/csi
+	$(KUBECTL) delete --ignore-not-found --kustomize config/rbac

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
 # Builds the images, loads them into the test cluster and installs or updates ecvolume there.
 #
-# usage: hack/deploy.sh
+# usage: hack/deploy.sh [--no-images]
 #
 # IMAGE_ARCHIVE   an archive of an image tagged ecvolume:dev, to use instead of building one
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
-[ $# = 0 ] || usage
+[[ $* == @(|--no-images) ]] || usage
 use_cluster
 "$hack/cluster.sh" running || die "cluster $CLUSTER_NAME is not up"
 
@@ -16,10 +16,12 @@ load() {
   rm "$state/image.tar"
 }
 
-say "Building and loading the images"
-if [ -n "${IMAGE_ARCHIVE:-}" ]; then "$hack/cluster.sh" load "$IMAGE_ARCHIVE"; else load ecvolume; fi
-load ecvolume-workload
-for sidecar in csi-provisioner csi-resizer; do load "$sidecar" "$CLUSTER_NAME-control-plane"; done
+if [ $# = 0 ]; then
+  say "Building and loading the images"
+  if [ -n "${IMAGE_ARCHIVE:-}" ]; then "$hack/cluster.sh" load "$IMAGE_ARCHIVE"; else load ecvolume; fi
+  load ecvolume-workload
+  for sidecar in csi-provisioner csi-resizer; do load "$sidecar" "$CLUSTER_NAME-control-plane"; done
+fi
 
 say "Deploying the operator"
 workloads() { kubectl --namespace ecvolume-system get deployments,daemonsets --output name; }

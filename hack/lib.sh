@@ -39,6 +39,8 @@ in_parallel() {
   return "$status"
 }
 
+check_image_name() { [[ $1 =~ ^[a-zA-Z0-9][a-zA-Z0-9._:/@-]*$ ]] || die "\"$1\" is not an image name"; }
+
 docker_answers() { docker info >/dev/null 2>&1; }
 
 # need COMMAND_OR_FILE:PACKAGE... installs the Debian packages of whatever is missing.

@@ -5,6 +5,6 @@
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 [ $# = 1 ] || usage
-[[ $1 =~ ^[a-zA-Z0-9][a-zA-Z0-9._:/@-]*$ ]] || die "\"$1\" is not an image name"
+check_image_name "$1"
 
 "$("$hack/tool.sh" kubernetes kubectl)/kubectl" kustomize "$repo/config/default" | sed "s|ecvolume:dev\$|$1|"

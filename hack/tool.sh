@@ -23,6 +23,8 @@ package_of() {
 }
 
 flags=()
+# Without inlining and debug data a cold build takes two thirds of the time. Helm shares most of kubectl's.
+[[ $module != @(kubernetes|helm) ]] || flags=(-tags no_btrfs -gcflags 'all=-l -dwarf=false')
 if [ "$module" = kubernetes ]; then
   version=$(awk '$1 == "k8s.io/kubernetes" {print $2}' go.mod)
   IFS=. read -r major minor _ <<<"${version#v}"
@@ -30,8 +32,7 @@ if [ "$module" = kubernetes ]; then
   for package in k8s.io/component-base/version k8s.io/client-go/pkg/version; do
     stamp+=" -X $package.gitVersion=$version -X $package.gitMajor=$major -X $package.gitMinor=$minor"
   done
-  # Without inlining and debug data a cold build takes two thirds of the time.
-  flags=(-tags no_btrfs -gcflags 'all=-l -dwarf=false' -ldflags "$stamp")
+  flags+=(-ldflags "$stamp")
 fi
 
 for name; do

@@ -12,7 +12,12 @@ cd "$state"
 read -ra stat </proc/self/stat
 mount -t proc proc /proc
 mount -t tmpfs tmpfs /run
-make_cgroup "ecvolume-$(basename "$state")"
+cgroup=ecvolume-$(basename "$state")
+make_cgroup "$cgroup"
+# By default all the pods together would get no more of a busy host than one process does.
+for weight in "cpu/$cgroup/cpu.shares=8192" "$cgroup/cpu.weight=800"; do
+  [ ! -e "/sys/fs/cgroup/${weight%=*}" ] || echo "${weight#*=}" >"/sys/fs/cgroup/${weight%=*}"
+done
 
 # Node i has the address 10.200.0.(10+i) and the pods 10.244.i.0/24. The bridge routes between them.
 ip link set lo up
