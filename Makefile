@@ -45,7 +45,7 @@ generate: ## Generate deep copies, assembly, tables, gRPC and the generated docs
 	$(CONTROLLER_GEN) object paths=./api/...
 	go generate ./...
 	go run ./hack/clidocs >docs/cli.md
-	go run ./hack/repairchart docs/repair-traffic.svg
+	go run ./hack/repairchart docs
 
 .PHONY: verify-generated
 verify-generated: ## Fail if a generated file is stale.

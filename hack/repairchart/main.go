@@ -1,14 +1,16 @@
-// Command repairchart draws how much a repair reads as t grows, from mdscode's own plans.
+// Command repairchart draws what one repair reads, and how that falls as t grows, from mdscode's own plans.
 //
-// usage: repairchart FILE.svg
+// usage: repairchart DIRECTORY
 package main
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"log"
 	"math"
 	"os"
+	"path/filepath"
 
 	"github.com/ecvolume/ecvolume/pkg/mdscode"
 )
@@ -28,22 +30,36 @@ var chartSeries = []series{{6, 4, 3, "#d55e00"}, {9, 6, 3, "#009e73"}, {14, 10, 
 
 func main() {
 	if len(os.Args) != 2 {
-		log.Fatal("usage: repairchart FILE.svg")
+		log.Fatal("usage: repairchart DIRECTORY")
 	}
+	err := errors.Join(
+		writeSVG(filepath.Join(os.Args[1], "repair-traffic.svg"), height, drawChart),
+		writeSVG(filepath.Join(os.Args[1], "repair.svg"), pictureHeight, drawRepair))
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func writeSVG(path string, height int, draw func(*bytes.Buffer) error) error {
 	var svg bytes.Buffer
 	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %d %d" width="%[1]d" font-family="sans-serif" font-size="13">`+"\n",
 		width, height)
 	fmt.Fprintln(&svg, `<rect width="100%" height="100%" fill="white"/>`)
-	drawAxes(&svg)
-	for _, s := range chartSeries {
-		if err := s.draw(&svg); err != nil {
-			log.Fatal(err)
-		}
+	if err := draw(&svg); err != nil {
+		return err
 	}
 	fmt.Fprintln(&svg, "</svg>")
-	if err := os.WriteFile(os.Args[1], svg.Bytes(), 0o600); err != nil {
-		log.Fatal(err)
+	return os.WriteFile(path, svg.Bytes(), 0o600)
+}
+
+func drawChart(svg *bytes.Buffer) error {
+	drawAxes(svg)
+	for _, s := range chartSeries {
+		if err := s.draw(svg); err != nil {
+			return err
+		}
 	}
+	return nil
 }
 
 func x(t int) float64         { return left + (float64(t)-0.75)*(right-left)/(maxT-0.5) }
