@@ -52,7 +52,7 @@ func TestRotPastThePromiseIsReportedAndSalvaged(t *testing.T) {
 	v := newVolume(t, 6, 4, "32Mi", plainText)
 	data := v.fill(32 * mebibyte)
 	for _, i := range []int{0, 1, 2} {
-		v.rot(i, 64<<10)
+		v.rot(i)
 	}
 	kept := v.writeFile("kept", []byte("an earlier export"))
 	v.expectRefusals([]refusal{{v.run("export", "--timeout=2s", kept), "--accept-loss"}})

@@ -42,7 +42,7 @@ func TestMetricsFollowWhatHappens(t *testing.T) {
 	shard := v.shards[0].process
 	expect(shard, "ecvolume_shard_used_bytes", 2*mebibyte, 3*mebibyte)
 	expect(shard, "ecvolume_shard_checksum_failures_total", 0, 0)
-	v.rot(0, 64<<10)
+	v.rot(0)
 	v.expectContent(data)
 	expect(shard, "ecvolume_shard_checksum_failures_total", 1, 1000)
 

@@ -169,8 +169,8 @@ func TestScrubMendsRot(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 6, 4, "16Mi", plainText)
 	data := v.fill(16 * mebibyte)
-	v.rot(1, 64<<10)
-	v.rot(5, 64<<10)
+	v.rot(1)
+	v.rot(5)
 	if s := v.summary("export", "exported"); s.ChecksumFailures == 0 {
 		t.Errorf("export did not report the damage: %+v", s)
 	}

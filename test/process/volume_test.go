@@ -213,7 +213,8 @@ func (v *volume) unchanged(action func()) {
 }
 
 // rot flips a bit in every 512 bytes of a part of a shard's largest file.
-func (v *volume) rot(index int, length int) {
+func (v *volume) rot(index int) {
+	const length = 64 << 10
 	var largest string
 	var size int64
 	walk(v.shards[index].dir, func(path string, _ fs.FileInfo) {
