@@ -87,9 +87,9 @@ test-root: ## Run the tests that use loop devices and mounts, as root.
 	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/blockdev/... ./internal/csi/...
 
 .PHONY: test-clients
-test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img.
-	hack/need.sh fio:fio nbdcopy:libnbd-bin qemu-img:qemu-utils
-	go test -tags clients -run '^TestClients' ./test/process
+test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img, and the alerts with promtool.
+	hack/need.sh fio:fio nbdcopy:libnbd-bin qemu-img:qemu-utils promtool:prometheus
+	go test -tags clients -run '^TestClients' ./test/process ./test/monitoring
 
 .PHONY: test-arm64
 test-arm64: ## Test the NEON kernels under emulation.
