@@ -12,6 +12,9 @@ GOTESTFLAGS ?=
 PACKAGES ?= ./...
 PROCS ?= 4
 
+# Only the race detector needs cgo. With it off, all the other targets share one set of compiled packages.
+export CGO_ENABLED := $(if $(findstring -race,$(GOTESTFLAGS)),1,0)
+
 TAGS := benchmark,clients,e2e,root,soak
 KUBECTL ?= "$$(hack/tool.sh kubernetes kubectl)/kubectl"
 CONTROLLER_GEN = "$$(hack/tool.sh generate controller-gen)/controller-gen"
@@ -146,7 +149,7 @@ cluster-down: ## Remove it.
 
 .PHONY: build
 build: ## Build the programs into bin/.
-	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+	go build -o bin/ ./cmd/...
 
 .PHONY: docker-build
 docker-build: ## Build the image IMG from the Dockerfile.
