@@ -19,7 +19,7 @@ const (
 
 // A job is one batch on its way from the helpers to the targets.
 type job struct {
-	segment shardserver.SegmentID
+	segment shardset.Segment
 	stripes []*stripeWork
 	err     error
 	ready   chan struct{}
@@ -49,7 +49,7 @@ func (r *repairer) fill(ctx context.Context, shards shardset.Mask, manifest shar
 	}()
 
 	var (
-		skipped shardserver.SegmentID
+		skipped shardset.Segment
 		failed  int
 		first   error
 	)
@@ -66,11 +66,10 @@ func (r *repairer) fill(ctx context.Context, shards shardset.Mask, manifest shar
 		}
 		skipped = job.segment
 		// The cleaner may have dropped the segment since, and then nobody needs it.
-		latest := r.group.Look(ctx, r.group.Prompt(), shardset.Inventory)
-		if latest.Discards(job.segment) {
+		if r.group.Dropped(ctx, job.segment) {
 			continue
 		}
-		if !errors.Is(job.err, shardset.ErrLost) && latest.Voters().Count() < r.group.K {
+		if !errors.Is(job.err, shardset.ErrLost) && r.group.Responsive().Count() < r.group.K {
 			return job.err
 		}
 		failed, first = failed+1, cmp.Or(first, job.err)
@@ -94,7 +93,7 @@ func (r *repairer) startJobs(ctx context.Context, view shardset.View, manifest s
 			if ctx.Err() != nil {
 				return
 			}
-			job := &job{segment: segment.ID, err: err, ready: make(chan struct{})}
+			job := &job{segment: segment, err: err, ready: make(chan struct{})}
 			for _, stripe := range stripes {
 				holders := view.Holders(segment.ID, stripe.Layout().End(g.SubSymbols))
 				job.stripes = append(job.stripes, &stripeWork{
@@ -104,7 +103,7 @@ func (r *repairer) startJobs(ctx context.Context, view shardset.View, manifest s
 			}
 			go func() {
 				defer close(job.ready)
-				job.err = cmp.Or(job.err, r.rebuild(ctx, job.segment, job.stripes))
+				job.err = cmp.Or(job.err, r.rebuild(ctx, segment.ID, job.stripes))
 			}()
 			jobs <- job
 		}
@@ -130,7 +129,7 @@ func (r *repairer) store(ctx context.Context, job *job) error {
 		done.ReedSolomonBytes += int64(g.K * g.SubSymbols * s.SubSymbolSize)
 	}
 	results := g.Each(ctx, receivers, nil, shardset.Deadline{Limit: shardset.SlowLimit}, func(ctx context.Context, i int, c shardserver.Client) error {
-		return c.Fill(ctx, job.segment, records[i]...)
+		return c.Fill(ctx, job.segment.ID, records[i]...)
 	})
 	r.tidy = r.tidy && !results.Has(shardserver.ErrDiskFull)
 	if err := g.RequireAll(receivers, results, "a rebuilt block could not be stored"); err != nil {

@@ -85,7 +85,7 @@ func (s *scrubber) scrubSegment(ctx context.Context, segment shardset.Segment) e
 			if err == nil {
 				lacking, err = s.scrubBatch(ctx, segment.ID, stripes)
 			}
-			if (err != nil || lacking != 0) && g.Look(ctx, g.Prompt(), shardset.Inventory).Discards(segment.ID) {
+			if (err != nil || lacking != 0) && g.Dropped(ctx, segment) {
 				return nil
 			}
 			s.skipped |= lacking

@@ -131,9 +131,13 @@ func (m Manifest) Missing(shard shardserver.State) (missing int64) {
 	return missing
 }
 
-func (m Manifest) discards(id shardserver.SegmentID) bool {
-	_, listed := slices.BinarySearchFunc(m.Segments, id, func(s Segment, id shardserver.SegmentID) int { return s.ID.Compare(id) })
-	return !listed && id.Compare(m.Watermark) < 0
+// drops reports whether a closed manifest has given up a segment, or the end of it.
+func (m Manifest) drops(segment Segment) bool {
+	i, listed := slices.BinarySearchFunc(m.Segments, segment.ID, func(s Segment, id shardserver.SegmentID) int { return s.ID.Compare(id) })
+	if listed {
+		return m.Segments[i].Length < segment.Length
+	}
+	return segment.ID.Compare(m.Watermark) < 0
 }
 
 // Closed returns the manifest with its tail ended at the listed length.

@@ -46,8 +46,8 @@ func FuzzManifest(f *testing.F) {
 			t.Fatalf("%+v comes back as %+v, %v", m, again, err)
 		}
 		for _, s := range m.Segments {
-			if m.discards(s.ID) {
-				t.Fatalf("%+v discards its own segment %v", m, s.ID)
+			if m.drops(s) {
+				t.Fatalf("%+v drops its own segment %v", m, s.ID)
 			}
 		}
 	})

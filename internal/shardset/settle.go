@@ -85,6 +85,13 @@ func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlem
 	return Settlement{Manifest: manifest.Closed(), Voters: again.Voters(), Uncertain: voters.Count() < g.K}, err
 }
 
+// Dropped reports whether any of some segments, as an earlier look listed them, is no longer part of the volume:
+// a writer has cleaned it, or its last stripe has turned out never to have been acknowledged.
+func (g *Group) Dropped(ctx context.Context, segments ...Segment) bool {
+	settled, err := g.Snapshot(ctx, g.Gather(ctx, g.Prompt(), g.K, Inventory), Quorum{Size: g.K})
+	return err == nil && slices.ContainsFunc(segments, settled.Manifest.drops)
+}
+
 var errNoWitness = errors.New("it was in the last write set, and is needed")
 
 // closeLog decides the tail's length. A writer has one stripe in flight, and acknowledges it once every member

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -162,10 +161,4 @@ func (v View) Version(among Mask) (highest shardserver.Version, holder int) {
 func (v View) Manifest(among Mask) (Manifest, error) {
 	_, holder := v.Version(among)
 	return DecodeManifest(v.Shards[holder].Manifest, len(v.Shards))
-}
-
-// Discards reports whether the highest manifest of an Inventory makes any of the segments garbage.
-func (v View) Discards(segments ...shardserver.SegmentID) bool {
-	manifest, err := v.Manifest(v.Voters())
-	return err == nil && slices.ContainsFunc(segments, manifest.discards)
 }

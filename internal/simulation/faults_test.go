@@ -204,7 +204,8 @@ func (w *world) moveShard() {
 
 func (w *world) returnOldDisk() {
 	i, _ := w.anyShard()
-	if len(w.former[i]) == 0 || !slices.Equal(w.shards, w.home) || !w.mayLose(i) {
+	// With k <= n/2 an old disk can be part of k shards that know nothing of the rest, which the promises rule out.
+	if 2*w.k <= w.n || len(w.former[i]) == 0 || !slices.Equal(w.shards, w.home) || !w.mayLose(i) {
 		return
 	}
 	w.shards[i] = w.former[i][w.random.IntN(len(w.former[i]))]
@@ -257,7 +258,7 @@ func (w *world) startRepair() {
 	}
 	c := w.spawn("repair", func(c *client) {
 		if slices.ContainsFunc(moving, func(m *testbed.Machine) bool { return m != nil }) {
-			options.Previous = w.network.Dial(moving, w.route(c))
+			options.Previous = w.network.Dial(moving, w.route(c, copying))
 		}
 		report, err := repair.Run(c.ctx, c.set, options)
 		w.say("%s of %v ends: %+v, %v", c.name, options.Indexes, report, err)

@@ -174,7 +174,7 @@ func (w *world) spawn(name string, run func(*client)) *client {
 	c := &client{seed: w.random.Uint64(), cut: map[*testbed.Machine]bool{}, links: map[*testbed.Machine]*rand.Rand{}}
 	c.name = fmt.Sprintf("%s-%02x", name, byte(c.seed))
 	c.ctx, c.crash = context.WithCancel(w.t.Context())
-	c.set = w.network.Dial(w.shards, w.route(c))
+	c.set = w.network.Dial(w.shards, w.route(c, anything))
 	w.locked(func() { w.clients = append(w.liveClients(), c) })
 	w.say("%s starts", c.name)
 	w.running.Go(func() {
@@ -189,8 +189,15 @@ func (w *world) liveClients() []*client {
 	return slices.DeleteFunc(slices.Clone(w.clients), func(c *client) bool { return c.ctx.Err() != nil })
 }
 
-func (w *world) route(c *client) testbed.Route {
-	return func(to *testbed.Machine, method string) testbed.Fate {
+type purpose int
+
+const (
+	anything purpose = iota
+	copying          // from a shard that is moving
+)
+
+func (w *world) route(c *client, purpose purpose) testbed.Route {
+	return func(to *testbed.Machine, _ string) testbed.Fate {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		random := c.links[to]
@@ -207,8 +214,8 @@ func (w *world) route(c *client) testbed.Route {
 			Back:  between(random, 100*time.Microsecond, 5*time.Millisecond),
 			Lost:  c.ctx.Err() != nil || w.cut[to] || c.cut[to],
 		}
-		// A writer may still use a disk that was given up. Writes that need it would be lost with it, past the promises.
-		if method == "Append" && w.unretired[to] && len(w.unretired) > w.spare {
+		// A client may still use a disk that was given up. What came to rest on it would be lost, past the promises.
+		if w.unretired[to] && len(w.unretired) > w.spare && purpose != copying {
 			fate.Lost = true
 		}
 		if w.calm || random.Float64() >= w.flaky {

@@ -78,7 +78,7 @@ func (l *loader) walk(ctx context.Context, s *segment, visit func(shardserver.St
 
 // explain turns a failure to read a segment into errMoved, if a live writer has dropped it.
 func (l *loader) explain(ctx context.Context, s *segment, err error) error {
-	if g := l.volume.group; l.volume.options.ReadOnly && g.Look(ctx, g.Prompt(), shardset.Inventory).Discards(s.ID) {
+	if l.volume.options.ReadOnly && l.volume.group.Dropped(ctx, s.Segment) {
 		return errMoved
 	}
 	return err

@@ -161,15 +161,3 @@ func (v *Volume) openReader(ctx context.Context, view shardset.View) error {
 		}
 	})
 }
-
-// followWriter loads the volume again if a writer has dropped a segment that this reader still points at.
-func (v *Volume) followWriter(ctx context.Context, segments []shardserver.SegmentID) error {
-	view := v.group.Look(ctx, v.group.Prompt(), shardset.Inventory)
-	if !view.Discards(segments...) {
-		return nil
-	}
-	if err := v.openReader(ctx, view); err != nil {
-		return err
-	}
-	return errMoved
-}

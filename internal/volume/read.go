@@ -110,18 +110,21 @@ func (v *Volume) givesUpOn(err error) bool {
 }
 
 // checkMoved returns errMoved if one of the segments was dropped since a read was planned.
-func (v *Volume) checkMoved(ctx context.Context, segments []shardserver.SegmentID) error {
-	if v.options.ReadOnly {
-		if err := v.followWriter(ctx, segments); err != nil {
-			return err
+// A reader learns that from the shards, and loads the volume again.
+func (v *Volume) checkMoved(ctx context.Context, ids []shardserver.SegmentID) error {
+	var segments []shardset.Segment
+	v.mu.Lock()
+	for _, id := range ids {
+		if s := v.catalog.byNumber(id.Number); s != nil && s.ID == id {
+			segments = append(segments, s.Segment)
 		}
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for _, id := range segments {
-		if s := v.catalog.byNumber(id.Number); s == nil || s.ID != id {
-			return errMoved
-		}
+	v.mu.Unlock()
+	switch {
+	case len(segments) < len(ids):
+		return errMoved
+	case v.options.ReadOnly && v.group.Dropped(ctx, segments...):
+		return cmp.Or(v.openReader(ctx, v.group.Look(ctx, v.group.Prompt(), shardset.Inventory)), errMoved)
 	}
 	return nil
 }

@@ -85,6 +85,18 @@ func TestAManifestThatWasOutOfSightLoses(t *testing.T) {
 	})
 }
 
+func TestAReaderGivesUpALastStripeThatWasDropped(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		crashInMidWrite(t, c, 4, 5)
+		c.Stop(4, 5)
+		reader := openReader(t, c)
+		wantContents(t, reader, unflushed, 0)
+		c.Start(4, 5)
+		c.Stop(0)
+		wantContents(t, reader, flushed, 0)
+	})
+}
+
 func TestAnUndecidableTailWaitsAndNamesTheShards(t *testing.T) {
 	testbed.Run(t, 6, shardset.FormatOptions{K: 4, T: 2, Capacity: testCapacity, MinWriteShards: 4}, func(t *testing.T, c *testbed.Cluster) {
 		c.Stop(5)
