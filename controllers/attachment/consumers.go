@@ -51,7 +51,7 @@ func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affect
 		case pod.DeletionTimestamp != nil || !affected(pod):
 		case metav1.GetControllerOf(pod) == nil:
 			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
-				"The attachment pod of PVC %s has ended, and no controller would replace this pod: delete it and make it again", seen.pv.Spec.ClaimRef.Name)
+				"The attachment pod of PVC %s has ended, and no controller would replace this pod: if its I/O fails, make it again", seen.pv.Spec.ClaimRef.Name)
 		default:
 			if err := r.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}); client.IgnoreNotFound(err) != nil {
 				return err
