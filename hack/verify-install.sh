@@ -10,7 +10,7 @@ commit=$(git -C "$repo" rev-parse HEAD)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
-git init --quiet --bare origin
+git init --quiet --bare --initial-branch main origin
 git -C "$repo" push --quiet "$work/origin" "$commit:refs/heads/main"
 
 # Git is sent to the local copy in place of the module's home.
