@@ -27,12 +27,15 @@ import (
 type cluster struct {
 	g         Gomega
 	name, dir string
+	changed   chan struct{}
 
 	mu         sync.Mutex
 	nodes      map[string]*corev1.Node
 	containers map[types.UID]*container
 	// holdJobs keeps the Jobs' commands from starting.
 	holdJobs bool
+	// noMetrics spares each shard a second listener.
+	noMetrics bool
 	// mostJobs is the most Jobs that were ever unfinished at once, and ranJobs are all that were seen, in order.
 	mostJobs int
 	ranJobs  []batchv1.Job
@@ -43,7 +46,10 @@ func newCluster(ctx context.Context, g Gomega, dir string, nodes int) *cluster {
 		GenerateName: "test-", Labels: map[string]string{"pod-security.kubernetes.io/enforce": "restricted"},
 	}}
 	g.Expect(env.Client.Create(ctx, namespace)).To(Succeed())
-	c := &cluster{g: g, name: namespace.Name, dir: dir, nodes: map[string]*corev1.Node{}, containers: map[types.UID]*container{}}
+	c := &cluster{
+		g: g, name: namespace.Name, dir: dir, changed: make(chan struct{}, 1),
+		nodes: map[string]*corev1.Node{}, containers: map[types.UID]*container{},
+	}
 	g.Expect(env.Client.Create(ctx, &storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: c.name}, Provisioner: "example.com/disks"})).To(Succeed())
 	for range nodes {
 		c.addNode(ctx)
@@ -51,17 +57,37 @@ func newCluster(ctx context.Context, g Gomega, dir string, nodes int) *cluster {
 	return c
 }
 
-// run steps the cluster until the function that it returns is called.
+// run steps the cluster whenever something has changed, with a pause between steps, until stop is called.
 func (c *cluster) run(pause time.Duration) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var stepping sync.WaitGroup
+	for _, list := range []client.ObjectList{&corev1.PodList{}, &corev1.PersistentVolumeClaimList{}, &batchv1.JobList{}} {
+		watch, err := env.Client.Watch(ctx, list, client.InNamespace(c.name))
+		c.g.Expect(err).NotTo(HaveOccurred())
+		stepping.Go(func() {
+			for range watch.ResultChan() {
+				c.wake()
+			}
+		})
+	}
 	stepping.Go(func() {
 		for ctx.Err() == nil {
 			c.locked(func() { c.step(ctx) })
 			time.Sleep(pause)
+			select {
+			case <-c.changed:
+			case <-time.After(500 * time.Millisecond):
+			}
 		}
 	})
-	return func() { cancel(); stepping.Wait() }
+	return func() { cancel(); c.wake(); stepping.Wait() }
+}
+
+func (c *cluster) wake() {
+	select {
+	case c.changed <- struct{}{}:
+	default:
+	}
 }
 
 func (c *cluster) locked(do func()) {

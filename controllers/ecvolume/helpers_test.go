@@ -150,7 +150,7 @@ func ranJobs() (jobs []batchv1.Job) {
 }
 
 func holdJobs()    { c.locked(func() { c.holdJobs = true }) }
-func releaseJobs() { c.locked(func() { c.holdJobs = false }) }
+func releaseJobs() { c.locked(func() { c.holdJobs = false }); c.wake() }
 
 // tamper changes shards' disks while their containers are down.
 func tamper(change func(dir string), shards ...string) {

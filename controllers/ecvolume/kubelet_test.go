@@ -125,6 +125,7 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 	if isShard && !running.listening {
 		connection, err := net.Dial("tcp", net.JoinHostPort(running.ip, strconv.Itoa(names.ShardPort)))
 		if err != nil {
+			c.wake()
 			return
 		}
 		_ = connection.Close()
@@ -163,10 +164,12 @@ func (c *cluster) start(pod *corev1.Pod, keys, summaryFile string) *container {
 		paths = append(paths, "="+mount.MountPath, "="+map[string]string{"tls": keys, "data": c.disk(pod.Name)}[mount.Name])
 	}
 	args := slices.Concat(spec.Command[1:], spec.Args)
+	args = slices.DeleteFunc(args, func(arg string) bool { return c.noMetrics && strings.HasPrefix(arg, "--metrics-listen=") })
 	for i, arg := range args {
 		args[i] = strings.NewReplacer(paths...).Replace(arg)
 	}
 	go func() {
+		defer c.wake()
 		defer close(started.done)
 		started.err = ecvolumeCommand(ctx, args...)
 	}()

@@ -24,7 +24,7 @@ import (
 )
 
 // BenchmarkThousandVolumes runs the real operator, as a process of its own, over 1,000 (6,4,2) volumes whose 6,000
-// shards are real servers. It takes minutes and about 19,000 file descriptors. VOLUMES sets another number.
+// shards are real servers. It takes minutes and over 12,000 file descriptors. VOLUMES sets another number.
 func BenchmarkThousandVolumes(b *testing.B) {
 	g, ctx := NewWithT(b), b.Context()
 	count := 1000
@@ -34,6 +34,7 @@ func BenchmarkThousandVolumes(b *testing.B) {
 	ctrl.SetLogger(logr.Discard())
 	startAPIServer(g, b.Cleanup)
 	c = newCluster(ctx, g, b.TempDir(), 8)
+	c.noMetrics = true
 	b.Cleanup(func() { c.kill(func(*container) bool { return true }) })
 	pid := startOperatorProcess(b, g)
 

@@ -56,6 +56,8 @@ func (p *pass) announceConditions() {
 		now, was := meta.FindStatusCondition(p.status.Conditions, kind), meta.FindStatusCondition(p.volume.Status.Conditions, kind)
 		switch {
 		case now == nil || was != nil && was.Reason == now.Reason || slices.Contains(routineReasons, now.Reason) || slices.Contains(told, now.Reason):
+		case kind == v1alpha1.ConditionRedundant && now.Status == metav1.ConditionFalse && was != nil && was.Status == metav1.ConditionFalse:
+			// The steps of one healing are not new troubles.
 		case now.Status == metav1.ConditionFalse:
 			told = append(told, now.Reason)
 			p.announce(nil, corev1.EventTypeWarning, now.Reason, now.Message)

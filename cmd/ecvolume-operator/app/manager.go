@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/runtime"
@@ -33,6 +34,10 @@ func runManager(ctx context.Context, s settings) error {
 		return errors.New("give --namespace, or set POD_NAMESPACE")
 	case s.MaxRepairs < 1 || s.MaxScrubs < 1:
 		return errors.New("--max-concurrent-repairs and --max-concurrent-scrubs must be at least 1")
+	}
+	if os.Getenv("GOGC") == "" {
+		// The heap is mostly a cache that never shrinks, so the usual doubling would be memory spent on nothing.
+		debug.SetGCPercent(50)
 	}
 	scheme := runtime.NewScheme()
 	if err := errors.Join(clientscheme.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
