@@ -48,7 +48,9 @@ func decide(seen observed) step {
 		return refuse
 	case !seen.adopted():
 		return adopt
-	case seen.shardsAreGone() && seen.pod != nil && !(deleted && seen.nodeIsLost()):
+	case deleted && seen.nodeIsLost():
+		return decideDetach(seen)
+	case seen.shardsAreGone() && seen.pod != nil:
 		return killPod
 	case deleted:
 		return decideDetach(seen)

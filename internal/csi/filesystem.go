@@ -34,8 +34,9 @@ func makeFileSystem(ctx context.Context, d *disk, fsType string) (err error) {
 	if fsType == xfs {
 		_, err = run(ctx, "mkfs.xfs", "-q", "-f", "-K", d.Device)
 	} else {
-		// Without -T, a small volume keeps a small one's tuning however far it grows.
-		_, err = run(ctx, "mkfs.ext4", "-q", "-F", "-m0", "-T", "default", "-E", "nodiscard", d.Device)
+		// Without -T, a small volume keeps a small one's tuning however far it grows. Zeroing the inode
+		// tables now is only trims; left to the kernel, it is minutes of background flushes.
+		_, err = run(ctx, "mkfs.ext4", "-q", "-F", "-m0", "-T", "default", "-E", "nodiscard,lazy_itable_init=0", d.Device)
 	}
 	return err
 }

@@ -66,14 +66,12 @@ func (a *mountedApp) claim(ctx context.Context) (*corev1.PersistentVolumeClaim, 
 	return claim, cluster.Client.Get(ctx, a.key(), claim)
 }
 
-func (a *mountedApp) awaitCondition(ctx context.Context, conditionType, reason string) (volume *v1alpha1.ECVolume) {
+func (a *mountedApp) awaitClaimReason(ctx context.Context, reason string) {
 	GinkgoHelper()
 	Eventually(ctx, func() (*metav1.Condition, error) {
-		var err error
-		volume, err = a.volume(ctx)
-		return meta.FindStatusCondition(volume.Status.Conditions, conditionType), err
+		volume, err := a.volume(ctx)
+		return meta.FindStatusCondition(volume.Status.Conditions, "ClaimBound"), err
 	}).Should(HaveField("Reason", reason))
-	return volume
 }
 
 func (a *mountedApp) awaitRedundant(ctx context.Context) (volume *v1alpha1.ECVolume) {

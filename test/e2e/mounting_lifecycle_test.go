@@ -53,7 +53,7 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		Expect(err).NotTo(HaveOccurred())
 
 		app.kubectl(ctx, "delete", "ecvolume", mountedName, "--wait=false")
-		app.awaitCondition(ctx, "ClaimBound", "InUse")
+		app.awaitClaimReason(ctx, "InUse")
 		Consistently(ctx, app.volume).WithTimeout(3 * time.Second).Should(HaveField("Status.HealthyShards", BeEquivalentTo(3)))
 		log := app.awaitCommits(ctx)
 		app.stop(ctx)
@@ -103,7 +103,7 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		foreign, err := app.claim(ctx)
 		Expect(err).NotTo(HaveOccurred())
 		app.applyVolume(ctx, "n: 2, k: 1, capacity: 16Mi")
-		app.awaitCondition(ctx, "ClaimBound", "NameTaken")
+		app.awaitClaimReason(ctx, "NameTaken")
 		app.awaitEvent(ctx, mountedName, "is left alone")
 		app.kubectl(ctx, "delete", "ecvolume", mountedName)
 		Expect(app.claim(ctx)).To(And(HaveField("Spec", foreign.Spec), HaveField("ObjectMeta.DeletionTimestamp", BeNil())))
