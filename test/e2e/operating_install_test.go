@@ -16,29 +16,21 @@ import (
 )
 
 var _ = It("Either way of installing runs the volumes, and uninstalling keeps them", Label("operating"), Serial, func(ctx SpecContext) {
-	run := func(ctx context.Context, program string, args ...string) string {
-		GinkgoHelper()
-		command := exec.CommandContext(ctx, program, args...)
-		command.Dir, command.Stderr = cluster.Repository, GinkgoWriter
-		output, err := command.Output()
-		Expect(err).NotTo(HaveOccurred(), "%s %s: %s", program, args, output)
-		return strings.TrimSpace(string(output))
-	}
 	dist := GinkgoT().TempDir()
 	chart, manifest := filepath.Join(dist, "chart"), filepath.Join(dist, "install.yaml")
-	run(ctx, "hack/chart.sh", cluster.Image, chart)
-	Expect(os.WriteFile(manifest, []byte(run(ctx, "hack/manifests.sh", cluster.Image)), 0o600)).To(Succeed())
-	helmProgram := filepath.Join(run(ctx, "hack/tool.sh", "helm", "helm"), "helm")
+	runInRepository(ctx, "hack/chart.sh", cluster.Image, chart)
+	Expect(os.WriteFile(manifest, []byte(runInRepository(ctx, "hack/manifests.sh", cluster.Image)), 0o600)).To(Succeed())
+	helmProgram := filepath.Join(runInRepository(ctx, "hack/tool.sh", "helm", "helm"), "helm")
 	helm := func(ctx context.Context, args ...string) {
 		GinkgoHelper()
-		run(ctx, helmProgram, append(args, "--namespace", cluster.OperatorNamespace)...)
+		runInRepository(ctx, helmProgram, append(args, "--namespace", cluster.OperatorNamespace)...)
 	}
 
 	v, w := volumeInUse(ctx, smallSpec(3, 2))
 	DeferCleanup(func(ctx context.Context) {
 		helm(ctx, "uninstall", "ecvolume", "--ignore-not-found")
-		run(ctx, "make", "undeploy")
-		run(ctx, "hack/deploy.sh", "--no-images")
+		runInRepository(ctx, "make", "undeploy")
+		runInRepository(ctx, "hack/deploy.sh", "--no-images")
 	})
 	expectUninstalled := func() {
 		GinkgoHelper()
@@ -54,7 +46,7 @@ var _ = It("Either way of installing runs the volumes, and uninstalling keeps th
 	}
 
 	By("uninstalling the manifests, and installing the chart")
-	run(ctx, "make", "undeploy")
+	runInRepository(ctx, "make", "undeploy")
 	expectUninstalled()
 	helm(ctx, "install", "ecvolume", chart, "--take-ownership", "--force-conflicts", "--wait", "--values", "test/e2e/testdata/values.yaml")
 	Expect(cluster.OperatorPods(ctx)).To(ConsistOf(HaveField("Spec", And(
@@ -69,3 +61,12 @@ var _ = It("Either way of installing runs the volumes, and uninstalling keeps th
 	expectHealing(1)
 	w.finish(ctx)
 })
+
+func runInRepository(ctx context.Context, program string, args ...string) string {
+	GinkgoHelper()
+	command := exec.CommandContext(ctx, program, args...)
+	command.Dir, command.Stderr = cluster.Repository, GinkgoWriter
+	output, err := command.Output()
+	Expect(err).NotTo(HaveOccurred(), "%s %s: %s", program, args, output)
+	return strings.TrimSpace(string(output))
+}
