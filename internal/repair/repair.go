@@ -136,7 +136,7 @@ func (r *repairer) step(ctx context.Context, view shardset.View) (done bool, err
 			return false, err
 		}
 		manifest = settled.Manifest
-		r.tidy = g.Collect(ctx, r.targets, view.Promised.Epoch, manifest).OK() == r.targets
+		r.tidy = settled.Overtaken || g.Collect(ctx, r.targets, view.Promised.Epoch, manifest).OK() == r.targets
 	}
 	return false, r.fill(ctx, view.Answered(), manifest)
 }
@@ -151,7 +151,9 @@ func (r *repairer) copyAhead(ctx context.Context, view shardset.View) error {
 	if err != nil {
 		return err
 	}
-	r.group.Collect(ctx, r.targets&^view.Voters(), view.Promised.Epoch, settled.Manifest)
+	// A snapshot decides nothing, so it may delete only where nothing counts. Epoch 0 is refused by a shard
+	// that has been admitted, however recently.
+	r.group.Collect(ctx, r.targets, 0, settled.Manifest)
 	before := r.report.RebuiltBytes
 	if err := r.fill(ctx, view.Answered(), settled.Manifest); err != nil {
 		return err

@@ -247,6 +247,41 @@ func TestAPlannedMoveCopiesFirstAndAdmitsLast(t *testing.T) {
 	})
 }
 
+// Two Jobs make the same move. The slower one's deletions arrive once the new shard is taking writes.
+func TestASlowMoveDeletesNothingFromAShardThatNowCounts(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		write(t, c, 0, 64<<10)
+		outgoing := []*testbed.Machine{c.Shards[0], nil, nil, nil, nil, nil}
+		c.Replace(0)
+		v, collects := openVolume(t, c.Connect(), volume.Options{}), 0
+		// It must see a tail that the new shard will take, so it is held up between its look and its snapshot.
+		slow := c.Dial(c.Shards, func(_ *testbed.Machine, method string) (fate testbed.Fate) {
+			switch method {
+			case "Join":
+				fate.Back = 10 * time.Second
+			case "Collect":
+				collects++
+				fate.There = 10 * time.Second
+			}
+			return fate
+		})
+		finished := make(chan error)
+		go func() {
+			_, err := Run(t.Context(), slow, Options{Indexes: []int{0}, Previous: c.Dial(outgoing, nil)})
+			finished <- err
+		}()
+		time.Sleep(time.Second)
+		run(t, c, Options{Indexes: []int{0}, Previous: c.Dial(outgoing, nil)})
+		time.Sleep(14 * time.Second)
+		want := bytes.Repeat([]byte{7}, 4096)
+		must(t, errors.Join(v.Write(t.Context(), want, 0), v.Flush(t.Context()), <-finished))
+		if collects == 0 {
+			t.Fatal("the slow move deleted nothing at all")
+		}
+		wantWhole(t, c, want)
+	})
+}
+
 func TestAnOutgoingShardHelpsToRebuildAnother(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		c.Stop(0)

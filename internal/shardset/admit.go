@@ -70,7 +70,7 @@ func (g *Group) Admit(ctx context.Context, view View, targets Mask, quorum Quoru
 		return c.Commit(ctx, authority, 0, encoded)
 	})
 	committed := results.OK()
-	if committed.Count() < quorum.Size {
+	if settled.Overtaken = committed.Count() < quorum.Size; settled.Overtaken {
 		// A live writer may have been quicker, and its manifest serves as well.
 		committed |= g.Look(ctx, settled.Voters, Brief).Where(func(s Shard) bool {
 			return s.Version.Ballot.Compare(authority.Ballot) > 0

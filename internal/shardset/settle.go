@@ -27,6 +27,8 @@ type Settlement struct {
 	LastHolders Mask
 	// Uncertain means that a loss was accepted, and later writes may be missing.
 	Uncertain bool
+	// Overtaken means that Admit found a later manifest committed in this one's place. This one may delete nothing.
+	Overtaken bool
 }
 
 // Require returns an UnavailableError if there are too few shards for the quorum.
@@ -88,7 +90,12 @@ func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlem
 // Dropped reports whether any of some segments, as an earlier look listed them, is no longer part of the volume:
 // a writer has cleaned it, or its last stripe has turned out never to have been acknowledged.
 func (g *Group) Dropped(ctx context.Context, segments ...Segment) bool {
-	settled, err := g.Snapshot(ctx, g.Gather(ctx, g.Prompt(), g.K, Inventory), Quorum{Size: g.K})
+	view := g.Gather(ctx, g.Prompt(), g.K, Inventory)
+	// Beside a live writer the tail cannot always be judged, and for other segments it need not be.
+	if manifest, err := view.Manifest(view.Voters()); err == nil && slices.ContainsFunc(segments, manifest.drops) {
+		return true
+	}
+	settled, err := g.Snapshot(ctx, view, Quorum{Size: g.K})
 	return err == nil && slices.ContainsFunc(segments, settled.Manifest.drops)
 }
 
@@ -137,7 +144,11 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 	if len(lengths) == 0 {
 		return 0, false
 	}
-	acknowledged := slices.Min(lengths)
+	// A file that vanished looks like one never made. Keeping a first stripe costs one shard's margin at most.
+	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && view.Holders(tail.ID, lengths[1]).Count() >= g.K {
+		lengths = lengths[1:]
+	}
+	acknowledged := lengths[0]
 	tail.Length = longest
 	for stripe, err := range g.stripesFrom(ctx, view.Holders(tail.ID, acknowledged+1), tail, acknowledged) {
 		if err == nil {
@@ -148,7 +159,7 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 	if len(lengths) == 0 {
 		return 0, false
 	}
-	return slices.Min(lengths), true
+	return lengths[0], true
 }
 
 func (g *Group) needMembers(view View, manifest Manifest, voters Mask) error {

@@ -142,6 +142,25 @@ func TestADamagedBlockIsNoProofOfLack(t *testing.T) {
 	})
 }
 
+func TestAVanishedFileIsNoProofOfLack(t *testing.T) {
+	for stripes := 1; stripes <= 2; stripes++ {
+		testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+			v := openWriter(t, c)
+			for page := range stripes {
+				store(t, v, flushed, int64(page)*pageSize)
+			}
+			crash(v)
+			files, _ := c.Shards[0].SegmentBytes()
+			for name := range files {
+				must(t, c.Shards[0].Disk.Mount().Remove(name))
+			}
+			c.Start(0)
+			c.Stop(1)
+			wantContents(t, openWriter(t, c), flushed, int64(stripes-1)*pageSize)
+		})
+	}
+}
+
 func TestAnOldDiskThatReturnsDoesNotHelpAnOldWriter(t *testing.T) {
 	testbed.Run(t, 3, shardset.FormatOptions{K: 2, T: 1, Capacity: testCapacity}, func(t *testing.T, c *testbed.Cluster) {
 		old := openWriter(t, c)
