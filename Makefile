@@ -47,7 +47,6 @@ manifests: ## Generate the CRD and the RBAC rules.
 generate: ## Generate deep copies, assembly, tables, gRPC and the generated docs.
 	$(CONTROLLER_GEN) object paths=./api/...
 	go generate ./...
-	go run ./hack/clidocs >docs/cli.md
 	go run ./hack/repairchart docs
 
 .PHONY: verify-generated
