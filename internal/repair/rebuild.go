@@ -85,7 +85,7 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 			continue
 		}
 		// An outgoing shard that did not answer may yet supply its block.
-		if g.N-s.gone().Count() < g.K && (b.previous == nil || b.previous.Responsive() == b.previous.Addressed()) {
+		if g.Hopeless(s.gone()) && (b.previous == nil || b.previous.Responsive() == b.previous.Addressed()) {
 			return fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, s.Offset)
 		}
 		for i := range (s.lacking &^ s.wanted).Each() {

@@ -296,6 +296,21 @@ func TestAnOutgoingShardHelpsToRebuildAnother(t *testing.T) {
 	})
 }
 
+func TestAStaleAddressIsNoReasonToAcceptALoss(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		old := c.Shards[5]
+		c.Replace(5)
+		run(t, c, Options{Indexes: []int{5}})
+		write(t, c, 0, 64<<10)
+		c.Replace(0)
+		c.Shards[1].Disk.Rot(segmentNames(c)[0], 1000)
+		c.Shards[5] = old
+		if _, err := Run(t.Context(), c.Connect(), Options{Indexes: []int{0}, Patience: time.Second}); !shardset.IsUnavailable(err) {
+			t.Fatalf("got %v", err)
+		}
+	})
+}
+
 func TestARepairThatCannotWorkChangesNothing(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		write(t, c, 0, 1<<20)

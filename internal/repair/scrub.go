@@ -127,7 +127,7 @@ func (s *scrubber) scrubBatch(ctx context.Context, segment shardserver.SegmentID
 		lacking |= s.shards &^ verdict.Intact &^ verdict.Damaged
 		if verdict.Damaged != 0 {
 			damaged = append(damaged, &stripeWork{Stripe: stripes[i], wanted: verdict.Damaged, lacking: s.shards &^ verdict.Intact})
-		} else if verdict.Intact.Count()+g.N-s.shards.Count() < g.K {
+		} else if g.Hopeless(s.shards &^ verdict.Intact) {
 			err = fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, stripes[i].Offset)
 		}
 	}

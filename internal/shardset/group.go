@@ -25,6 +25,8 @@ type Group struct {
 	log      logr.Logger
 	scratch  *semaphore.Weighted
 	damage   atomic.Uint64
+	// outsiders is the Mask of shards that last answered as no voter.
+	outsiders atomic.Uint32
 }
 
 // Identify learns from the shards which volume they hold, and returns their Inventory.
@@ -81,7 +83,16 @@ func (g *Group) Elsewhere(other *Set) (*Group, error) {
 
 // Look asks some shards for their state.
 func (g *Group) Look(ctx context.Context, shards Mask, detail Detail) View {
-	return newView(g.ask(ctx, shards, detail), g.identity)
+	view := newView(g.ask(ctx, shards, detail), g.identity)
+	g.outsiders.Or(uint32(view.Answered() &^ view.Voters()))
+	g.outsiders.And(^uint32(view.Voters()))
+	return view
+}
+
+// Hopeless reports whether a stripe is lost if the given shards lack it. What a replaced or unadmitted disk
+// lacks proves nothing, since the disk that counts is elsewhere.
+func (g *Group) Hopeless(lacking Mask) bool {
+	return g.N-(lacking&^Mask(g.outsiders.Load())).Count() < g.K
 }
 
 // Gather is Look without the wait for silent shards, unless too few others can be written.

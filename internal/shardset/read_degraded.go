@@ -191,7 +191,7 @@ func (a *attempt) decode(w *window) {
 		case decoded:
 			copy(p.Into, w.blocks[p.block][p.From/size*(w.to-w.from)+p.From%size-w.from:])
 			p.Err = nil
-		case Definite(p.Err) && g.N-w.lacking.Count() < g.K:
+		case Definite(p.Err) && g.Hopeless(w.lacking):
 			p.verdict = fmt.Errorf("%w: segment %v at %d", ErrLost, p.Segment, p.Layout.BlockOffset)
 		default:
 			reasons := make(Results, g.N)

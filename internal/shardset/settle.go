@@ -1,6 +1,7 @@
 package shardset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -145,7 +146,7 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 		return 0, false
 	}
 	// A file that vanished looks like one never made. Keeping a first stripe costs one shard's margin at most.
-	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && view.Holders(tail.ID, lengths[1]).Count() >= g.K {
+	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && g.startsIntact(ctx, view, tail.ID) {
 		lengths = lengths[1:]
 	}
 	acknowledged := lengths[0]
@@ -160,6 +161,20 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 		return 0, false
 	}
 	return lengths[0], true
+}
+
+// startsIntact reports whether k shards can read their block of a segment's first stripe.
+func (g *Group) startsIntact(ctx context.Context, view View, id shardserver.SegmentID) bool {
+	holders := view.Holders(id, 1)
+	stripes, err := g.headers(ctx, holders, id, 0, 1)
+	if err != nil {
+		return false
+	}
+	results := g.Each(ctx, holders, nil, Deadline{SlowLimit, g.K}, func(ctx context.Context, _ int, c shardserver.Client) error {
+		reads := []shardserver.BlockRead{{Segment: id, Layout: stripes[0].Layout(), Into: make([]byte, stripes[0].SubSymbolSize*g.SubSymbols)}}
+		return cmp.Or(c.Read(ctx, reads), reads[0].Err)
+	})
+	return results.OK().Count() >= g.K
 }
 
 func (g *Group) needMembers(view View, manifest Manifest, voters Mask) error {

@@ -197,7 +197,7 @@ const (
 )
 
 func (w *world) route(c *client, purpose purpose) testbed.Route {
-	return func(to *testbed.Machine, _ string) testbed.Fate {
+	return func(to *testbed.Machine, method string) testbed.Fate {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		random := c.links[to]
@@ -215,7 +215,7 @@ func (w *world) route(c *client, purpose purpose) testbed.Route {
 			Lost:  c.ctx.Err() != nil || w.cut[to] || c.cut[to],
 		}
 		// A client may still use a disk that was given up. What came to rest on it would be lost, past the promises.
-		if w.unretired[to] && len(w.unretired) > w.spare && purpose != copying {
+		if w.unretired[to] && (len(w.unretired) > w.spare || method == "Status") && purpose != copying {
 			fate.Lost = true
 		}
 		if w.calm || random.Float64() >= w.flaky {

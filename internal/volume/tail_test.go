@@ -161,6 +161,23 @@ func TestAVanishedFileIsNoProofOfLack(t *testing.T) {
 	}
 }
 
+func TestAFirstStripeThatOneLacksIsKeptOnlyIfItCanBeRead(t *testing.T) {
+	testbed.Run(t, 3, shardset.FormatOptions{K: 2, T: 1, Capacity: testCapacity}, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		c.Drop("Append", 2)
+		must(t, v.Write(t.Context(), unflushed, 0))
+		time.Sleep(2 * writeBackDelay)
+		crash(v)
+		c.SetRoute(nil)
+		wantContents(t, openReader(t, c), unflushed, 0)
+		files, _ := c.Shards[0].SegmentBytes()
+		for name, size := range files {
+			c.Shards[0].Disk.Rot(name, size-1)
+		}
+		wantContents(t, openWriter(t, c), zeroPage, 0)
+	})
+}
+
 func TestAnOldDiskThatReturnsDoesNotHelpAnOldWriter(t *testing.T) {
 	testbed.Run(t, 3, shardset.FormatOptions{K: 2, T: 1, Capacity: testCapacity}, func(t *testing.T, c *testbed.Cluster) {
 		old := openWriter(t, c)
