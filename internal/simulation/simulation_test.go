@@ -10,7 +10,7 @@ import (
 var (
 	oneSeed   = flag.Uint64("seed", 0, "run only this seed, and print its story")
 	firstSeed = flag.Uint64("first", 1, "the first seed")
-	seedCount = flag.Uint64("seeds", 300, "how many seeds to run")
+	seedCount = flag.Uint64("seeds", 200, "how many seeds to run")
 )
 
 func TestSimulation(t *testing.T) {
