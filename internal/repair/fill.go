@@ -66,7 +66,7 @@ func (r *repairer) fill(ctx context.Context, shards shardset.Mask, manifest shar
 		}
 		skipped = job.segment
 		// The cleaner may have dropped the segment since, and then nobody needs it.
-		if r.group.Dropped(ctx, job.segment) {
+		if job.err = r.group.Explain(ctx, job.err, job.segment); errors.Is(job.err, shardset.ErrDropped) {
 			continue
 		}
 		if !errors.Is(job.err, shardset.ErrLost) && r.group.Responsive().Count() < r.group.K {

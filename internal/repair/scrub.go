@@ -85,8 +85,10 @@ func (s *scrubber) scrubSegment(ctx context.Context, segment shardset.Segment) e
 			if err == nil {
 				lacking, err = s.scrubBatch(ctx, segment.ID, stripes)
 			}
-			if (err != nil || lacking != 0) && g.Dropped(ctx, segment) {
-				return nil
+			if err != nil || lacking != 0 {
+				if err = g.Explain(ctx, err, segment); errors.Is(err, shardset.ErrDropped) {
+					return nil
+				}
 			}
 			s.skipped |= lacking
 			if errors.Is(err, shardset.ErrLost) {

@@ -88,16 +88,26 @@ func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlem
 	return Settlement{Manifest: manifest.Closed(), Voters: again.Voters(), Uncertain: voters.Count() < g.K}, err
 }
 
-// Dropped reports whether any of some segments, as an earlier look listed them, is no longer part of the volume:
-// a writer has cleaned it, or its last stripe has turned out never to have been acknowledged.
-func (g *Group) Dropped(ctx context.Context, segments ...Segment) bool {
+// ErrDropped means that what could not be read is no longer part of the volume.
+var ErrDropped = errors.New("the segment was dropped")
+
+// Explain puts a failure to read some segments, as an earlier look listed them, in the light of a new one. It returns
+// ErrDropped if a writer has cleaned one, or its last stripe has turned out never to have been acknowledged.
+// It returns ErrLost only if k shards confirm that they are still needed.
+func (g *Group) Explain(ctx context.Context, failure error, segments ...Segment) error {
 	view := g.Gather(ctx, g.Prompt(), g.K, Inventory)
 	// Beside a live writer the tail cannot always be judged, and for other segments it need not be.
 	if manifest, err := view.Manifest(view.Voters()); err == nil && slices.ContainsFunc(segments, manifest.drops) {
-		return true
+		return ErrDropped
 	}
-	settled, err := g.Snapshot(ctx, view, Quorum{Size: g.K})
-	return err == nil && slices.ContainsFunc(segments, settled.Manifest.drops)
+	settled, err := g.Snapshot(ctx, view, Quorum{Size: g.K, Purpose: "reading"})
+	switch {
+	case err == nil && slices.ContainsFunc(segments, settled.Manifest.drops):
+		return ErrDropped
+	case err != nil && errors.Is(failure, ErrLost):
+		return err
+	}
+	return failure
 }
 
 var errNoWitness = errors.New("it was in the last write set, and is needed")
@@ -123,8 +133,10 @@ func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quo
 		if end == longest && end > tail.Length {
 			settled.LastHolders = view.Holders(tail.ID, end)
 		}
-		// Too few holders can neither read the last stripe nor show that it was never acknowledged.
-		if !quorum.AcceptLoss && (!proven || settled.LastHolders != 0 && settled.LastHolders.Count() < g.K) {
+		// A member that is away may show that the last stripe was never acknowledged. It is kept only if it can be read.
+		writeSet := g.All().Where(func(i int) bool { return manifest.WriteSet[i] != 0 })
+		doubtful := settled.LastHolders != 0 && (manifest.Members(view)&voters != writeSet || settled.LastHolders.Count() < g.K)
+		if !quorum.AcceptLoss && (!proven || doubtful && !g.endsIntact(ctx, view, *tail, end)) {
 			return Settlement{}, g.needMembers(view, manifest, voters)
 		}
 		tail.Length = end
@@ -146,7 +158,7 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 		return 0, false
 	}
 	// A file that vanished looks like one never made. Keeping a first stripe costs one shard's margin at most.
-	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && g.startsIntact(ctx, view, tail.ID) {
+	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && g.endsIntact(ctx, view, tail, lengths[1]) {
 		lengths = lengths[1:]
 	}
 	acknowledged := lengths[0]
@@ -163,15 +175,18 @@ func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tai
 	return lengths[0], true
 }
 
-// startsIntact reports whether k shards can read their block of a segment's first stripe.
-func (g *Group) startsIntact(ctx context.Context, view View, id shardserver.SegmentID) bool {
-	holders := view.Holders(id, 1)
-	stripes, err := g.headers(ctx, holders, id, 0, 1)
-	if err != nil {
-		return false
+// endsIntact reports whether k shards can read their block of the stripe that ends at end, past the tail's listed length.
+func (g *Group) endsIntact(ctx context.Context, view View, tail Segment, end int64) bool {
+	var last shardserver.Layout
+	holders := view.Holders(tail.ID, end)
+	for stripe, err := range g.stripesFrom(ctx, holders, Segment{ID: tail.ID, Length: end}, tail.Length) {
+		if err != nil {
+			return false
+		}
+		last = stripe.Layout()
 	}
 	results := g.Each(ctx, holders, nil, Deadline{SlowLimit, g.K}, func(ctx context.Context, _ int, c shardserver.Client) error {
-		reads := []shardserver.BlockRead{{Segment: id, Layout: stripes[0].Layout(), Into: make([]byte, stripes[0].SubSymbolSize*g.SubSymbols)}}
+		reads := []shardserver.BlockRead{{Segment: tail.ID, Layout: last, Into: make([]byte, last.SubSymbolSize*g.SubSymbols)}}
 		return cmp.Or(c.Read(ctx, reads), reads[0].Err)
 	})
 	return results.OK().Count() >= g.K

@@ -78,8 +78,8 @@ func (l *loader) walk(ctx context.Context, s *segment, visit func(shardserver.St
 
 // explain turns a failure to read a segment into errMoved, if a live writer has dropped it.
 func (l *loader) explain(ctx context.Context, s *segment, err error) error {
-	if l.volume.options.ReadOnly && l.volume.group.Dropped(ctx, s.Segment) {
-		return errMoved
+	if l.volume.options.ReadOnly {
+		return l.volume.group.Explain(ctx, err, s.Segment)
 	}
 	return err
 }

@@ -74,7 +74,7 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) (lost []Range
 	return mergeRanges(lost), nil
 }
 
-var errMoved = errors.New("the cleaner moved the pages")
+var errMoved = shardset.ErrDropped
 
 func (v *Volume) tryRead(ctx context.Context, p []byte, offset int64) ([]Range, error) {
 	plan := v.planRead(p, offset)
@@ -86,7 +86,7 @@ func (v *Volume) tryRead(ctx context.Context, p []byte, offset int64) ([]Range, 
 	for _, gap := range gaps {
 		failed = append(failed, plan.extents[gap.Extent].Segment)
 	}
-	if err := v.checkMoved(ctx, failed); err != nil {
+	if err := v.checkMoved(ctx, failed); err != nil && !v.givesUpOn(err) {
 		return nil, err
 	}
 	err := v.addGaps(&plan, gaps)
@@ -110,7 +110,7 @@ func (v *Volume) givesUpOn(err error) bool {
 }
 
 // checkMoved returns errMoved if one of the segments was dropped since a read was planned.
-// A reader learns that from the shards, and loads the volume again.
+// A reader learns that from the shards, and loads the volume again; otherwise it gets Explain's verdict.
 func (v *Volume) checkMoved(ctx context.Context, ids []shardserver.SegmentID) error {
 	var segments []shardset.Segment
 	v.mu.Lock()
@@ -123,10 +123,14 @@ func (v *Volume) checkMoved(ctx context.Context, ids []shardserver.SegmentID) er
 	switch {
 	case len(segments) < len(ids):
 		return errMoved
-	case v.options.ReadOnly && v.group.Dropped(ctx, segments...):
+	case !v.options.ReadOnly:
+		return nil
+	}
+	err := v.group.Explain(ctx, ErrLost, segments...)
+	if errors.Is(err, errMoved) {
 		return cmp.Or(v.openReader(ctx, v.group.Look(ctx, v.group.Prompt(), shardset.Inventory)), errMoved)
 	}
-	return nil
+	return err
 }
 
 // A readPlan is what is left of a read once memory has served what it can.

@@ -112,6 +112,22 @@ func TestAnUndecidableTailWaitsAndNamesTheShards(t *testing.T) {
 	})
 }
 
+func TestALastStripeThatCannotBeReadWaitsForTheMemberThatIsAway(t *testing.T) {
+	testbed.Run(t, 6, shardset.FormatOptions{K: 4, T: 2, Capacity: testCapacity, MinWriteShards: 4}, func(t *testing.T, c *testbed.Cluster) {
+		crashInMidWrite(t, c, 5)
+		c.Stop(4, 5)
+		files, _ := c.Shards[0].SegmentBytes()
+		for name, size := range files {
+			c.Shards[0].Disk.Rot(name, size-1)
+		}
+		if _, err := Open(t.Context(), c.Connect(), Options{Patience: time.Second}); !shardset.IsUnavailable(err) {
+			t.Fatalf("got %v", err)
+		}
+		c.Start(5)
+		wantContents(t, openWriter(t, c), flushed, 0)
+	})
+}
+
 func TestAKeptLastStripeIsPutOnWShards(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		c.Stop(5)

@@ -37,7 +37,7 @@ func runManager(ctx context.Context, s settings) error {
 	}
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly a cache that never shrinks, so the usual doubling would be memory spent on nothing.
-		debug.SetGCPercent(50)
+		debug.SetGCPercent(20)
 	}
 	scheme := runtime.NewScheme()
 	if err := errors.Join(clientscheme.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
