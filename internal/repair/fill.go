@@ -97,7 +97,7 @@ func (r *repairer) startJobs(ctx context.Context, view shardset.View, manifest s
 			for _, stripe := range stripes {
 				holders := view.Holders(segment.ID, stripe.Layout().End(g.SubSymbols))
 				job.stripes = append(job.stripes, &stripeWork{
-					Stripe: stripe, wanted: r.targets &^ holders,
+					Stripe: stripe, blocks: make([][]byte, g.N), wanted: r.targets &^ holders,
 					lacking: view.Answered() &^ holders,
 				})
 			}

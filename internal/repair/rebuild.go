@@ -53,12 +53,12 @@ var errLacksBlock = errors.New("its block is missing or damaged")
 func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
 	g := b.group
 	for _, s := range stripes {
-		if s.blocks = make([][]byte, g.N); s.SubSymbolSize == 0 {
+		if s.SubSymbolSize == 0 {
 			s.have = s.wanted
 		}
 	}
 	if b.previous != nil {
-		if err := b.copyPrevious(ctx, segment, stripes); err != nil {
+		if err := b.copyFrom(ctx, b.previous, segment, stripes); err != nil {
 			return err
 		}
 	}
@@ -162,16 +162,16 @@ func (b *rebuilder) compute(s *stripeWork, plan *mdscode.RepairPlan, lost shards
 	return nil
 }
 
-// copyPrevious takes whole blocks from the shards being replaced. That is cheaper than any plan,
-// and what it brings can help to rebuild the other targets.
-func (b *rebuilder) copyPrevious(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
-	for i := range (b.previous.Prompt() & b.previous.Addressed()).Each() {
+// copyFrom takes wanted blocks whole from shards that may have them. That is cheaper than any plan,
+// and what it brings can help to rebuild the others.
+func (b *rebuilder) copyFrom(ctx context.Context, source *shardset.Group, segment shardserver.SegmentID, stripes []*stripeWork) error {
+	for i := range (source.Prompt() & source.Addressed()).Each() {
 		wanting := slices.DeleteFunc(slices.Clone(stripes), func(s *stripeWork) bool { return !(s.wanted &^ s.have).Has(i) })
 		wants := make([][]int, b.group.N)
 		for x := range b.group.SubSymbols {
 			wants[i] = append(wants[i], x)
 		}
-		fetched, err := b.fetch(ctx, b.previous, segment, wanting, wants)
+		fetched, err := b.fetch(ctx, source, segment, wanting, wants)
 		if err != nil {
 			return err
 		}

@@ -128,10 +128,14 @@ func (s *scrubber) scrubBatch(ctx context.Context, segment shardserver.SegmentID
 	for i, verdict := range verdicts {
 		lacking |= s.shards &^ verdict.Intact &^ verdict.Damaged
 		if verdict.Damaged != 0 {
-			damaged = append(damaged, &stripeWork{Stripe: stripes[i], wanted: verdict.Damaged, lacking: s.shards &^ verdict.Intact})
+			damaged = append(damaged, &stripeWork{Stripe: stripes[i], blocks: make([][]byte, g.N), wanted: verdict.Damaged, lacking: s.shards &^ verdict.Intact})
 		} else if g.Hopeless(s.shards &^ verdict.Intact) {
 			err = fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, stripes[i].Offset)
 		}
+	}
+	// Where only the header has rotted, the shard's own block will do.
+	if err := s.copyFrom(ctx, g, segment, damaged); err != nil {
+		return lacking, err
 	}
 	if failure := s.rebuild(ctx, segment, damaged); failure != nil && !errors.Is(failure, shardset.ErrLost) {
 		return lacking, failure

@@ -57,6 +57,18 @@ func TestAScrubReportsWhatItCannotMendAndMendsTheRest(t *testing.T) {
 	})
 }
 
+func TestRottenHeadersNeedNoHelpers(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		write(t, c, 0, 64<<10)
+		for _, m := range c.Shards[:3] {
+			m.Disk.Rot(segmentNames(c)[0], 30)
+		}
+		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); err != nil || report.MendedBlocks != 3 {
+			t.Fatalf("got %+v, %v", report, err)
+		}
+	})
+}
+
 func TestAScrubNamesTheShardsItSkipped(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		c.Stop(0)
