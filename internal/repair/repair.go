@@ -83,7 +83,7 @@ func Run(ctx context.Context, set *shardset.Set, options Options) (Report, error
 	}
 	r.limiter, r.wholeBlocks = newLimiter(options.MaxBandwidth), options.WholeBlocks
 
-	for {
+	for lostBefore := false; ; {
 		before := r.report.RebuiltBytes
 		done, err := r.step(ctx, view)
 		if done {
@@ -94,7 +94,12 @@ func Run(ctx context.Context, set *shardset.Set, options Options) (Report, error
 		} else if err == nil {
 			err = r.group.Unavailable(view.Reasons(), "the shards are not current yet")
 		}
-		if err != nil {
+		// A loss is reported once a fresh look agrees, since another repair may have supplied helpers meanwhile.
+		lost := errors.Is(err, shardset.ErrLost)
+		if lost && !lostBefore {
+			err = nil
+		}
+		if lostBefore = lost; err != nil {
 			if err := r.retry.Wait(ctx, err); err != nil {
 				return r.report, err
 			}
