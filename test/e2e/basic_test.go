@@ -42,7 +42,7 @@ var _ = Describe("An ECVolume", Label("basic"), func() {
 		Expect(float64(repair.ReadBytes) / float64(repair.ReedSolomonBytes)).To(BeNumerically("~", 0.7, 0.1))
 		v.awaitReplaced(ctx, 2)
 		w.finish(ctx)
-		Expect(v.shardClaims(ctx)).To(HaveLen(6))
+		v.awaitOldDisksGone(ctx)
 		Expect(v.events(ctx, "Formatted")).To(HaveLen(1))
 		Expect(v.events(ctx, "ReplacingShard")).To(ConsistOf(ContainSubstring("PV was deleted")))
 	})
@@ -52,7 +52,7 @@ var _ = Describe("An ECVolume", Label("basic"), func() {
 		lose(ctx, v)
 		v.awaitReplaced(ctx, 0)
 		w.finish(ctx)
-		Expect(v.shardClaims(ctx)).To(HaveLen(3))
+		v.awaitOldDisksGone(ctx)
 	},
 		Entry("whose PV is deleted while its pod runs", func(ctx context.Context, v testVolume) {
 			deleteDisk(ctx, v.disk(ctx, 0))

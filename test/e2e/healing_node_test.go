@@ -58,7 +58,7 @@ var _ = Describe("When a node loses power", Label("healing"), Serial, Ordered, f
 			HaveField("CreationTimestamp.Time", BeTemporally(">=", ready.LastTransitionTime.Add(gracePeriod))))))
 
 		hasty.awaitRedundant(ctx)
-		Expect(hasty.pods(ctx, names.ShardComponent)).To(ContainElement(And(
+		Eventually(ctx, hasty.pods).WithArguments(names.ShardComponent).Should(ContainElement(And(
 			HaveField("Name", oldPod.Name), HaveField("DeletionTimestamp", Not(BeNil())))))
 	})
 
@@ -71,21 +71,21 @@ var _ = Describe("When a node loses power", Label("healing"), Serial, Ordered, f
 		patientWriter.finish(ctx)
 
 		Expect(patient.claimIdentities(ctx)).To(ConsistOf(claims))
-		var fetched int64
-		for _, repair := range repairs() {
-			fetched += repair.RebuiltBytes
+		fetched := func() (bytes int64) {
+			for _, repair := range repairs() {
+				bytes += repair.RebuiltBytes
+			}
+			return bytes
 		}
-		Expect(fetched).To(BeNumerically(">", 0))
+		// The shard is healthy a moment before its Job has ended.
+		Eventually(ctx, fetched).Should(BeNumerically(">", 0))
 		had := int64(writer.Size / patient.spec.K)
-		Expect(fetched).To(BeNumerically("<=", int64(bytesOn(ctx, patient.disk(ctx, index)))-had), "it fetched what it already had")
+		Expect(fetched()).To(BeNumerically("<=", int64(bytesOn(ctx, patient.disk(ctx, index)))-had), "it fetched what it already had")
 	})
 
 	It("a shard that is back after it was replaced is not used again, and is cleaned up", func(ctx SpecContext) {
-		Eventually(ctx, func(g Gomega) {
-			g.Expect(hasty.shardNodes(ctx)).NotTo(ContainElement(node))
-			g.Expect(hasty.pods(ctx, names.ShardComponent)).To(HaveLen(6))
-			g.Expect(hasty.shardClaims(ctx)).To(HaveLen(6))
-		}).Should(Succeed())
+		hasty.awaitOldDisksGone(ctx)
+		Expect(hasty.shardNodes(ctx)).NotTo(ContainElement(node))
 		hastyWriter.finish(ctx)
 		Expect(hasty.inventory(ctx)).NotTo(ContainElement(ContainSubstring(oldPod.Name)))
 	})
@@ -127,7 +127,7 @@ var _ = Describe("When a dead node is deleted", Label("healing"), Serial, Ordere
 	It("its shards are rebuilt without waiting for the grace period", func(ctx SpecContext) {
 		giveSpareNode(ctx, first)
 		first.awaitRepairPod(ctx)
-		Expect(first.events(ctx, "ReplacingShard")).To(ConsistOf(ContainSubstring("node was deleted")))
+		Eventually(ctx, first.events).WithArguments("ReplacingShard").Should(ConsistOf(ContainSubstring("node was deleted")))
 	})
 
 	It("repairs queue under the operator's limit, the most endangered first, each within its bandwidth", func(ctx SpecContext) {

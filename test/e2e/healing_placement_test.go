@@ -28,7 +28,7 @@ var _ = Describe("Placement", Label("healing"), func() {
 		spec.Repair.NodeLossGracePeriod = durationOf(time.Second)
 		v, w := volumeInUse(ctx, spec)
 		Expect(tally(v.shardNodes(ctx))).To(Equal(map[string]int{workers[0]: 2, workers[1]: 2, workers[2]: 2}))
-		Expect(v.status(ctx).Tolerance).To(Equal(v1alpha1.Tolerance{Writes: 2, Data: 2}))
+		Eventually(ctx, v.status).Should(HaveField("Tolerance", v1alpha1.Tolerance{Writes: 2, Data: 2}))
 
 		cluster.CutOff(ctx, workers[0])
 		Eventually(ctx, v.status).Should(And(HaveField("HealthyShards", BeEquivalentTo(4)), HaveField("Tolerance", BeZero())))
@@ -79,12 +79,12 @@ var _ = Describe("Draining", Label("healing"), func() {
 		// The drain below picks its pods by the volume's name, so no other spec's may have it.
 		v := applyVolume(ctx, cluster.NewNamespace(ctx), "held", spec)
 		w := startWriter(ctx, v)
-		Expect(v.status(ctx).Tolerance).To(Equal(v1alpha1.Tolerance{Writes: 1, Data: 2}))
+		Eventually(ctx, v.status).Should(HaveField("Tolerance", v1alpha1.Tolerance{Writes: 1, Data: 2}))
 		Eventually(ctx, v.tryEviction).WithArguments(1).Should(Succeed())
 
 		plugIn := v.unplug(ctx, 0)
 		w.awaitFlushes(ctx, 50)
-		Expect(v.status(ctx).Tolerance).To(Equal(v1alpha1.Tolerance{Writes: 0, Data: 1}))
+		Eventually(ctx, v.status).Should(HaveField("Tolerance", v1alpha1.Tolerance{Writes: 0, Data: 1}))
 		Eventually(ctx, v.tryEviction).WithArguments(1).Should(MatchError(apierrors.IsTooManyRequests, "a refusal"))
 		_, err := cluster.Kubectl(ctx, "drain", v.shard(ctx, 1).Node, "--dry-run=server", "--timeout", "2s",
 			"--pod-selector", names.VolumeLabel+"="+v.Name)

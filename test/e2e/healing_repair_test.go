@@ -124,7 +124,7 @@ var _ = Describe("A repair", Label("healing"), func() {
 		v.awaitReplaced(ctx, 1)
 		w.finish(ctx)
 		Expect(v.shard(ctx, 1).Node).NotTo(Equal(old.Node))
-		Expect(v.shardClaims(ctx)).To(HaveLen(3))
+		v.awaitOldDisksGone(ctx)
 	})
 
 	It("moves the data of more than n-k shards whose PVCs are deleted under their pods", func(ctx SpecContext) {
@@ -132,7 +132,7 @@ var _ = Describe("A repair", Label("healing"), func() {
 		cluster.MustKubectl(ctx, "-n", v.Namespace, "delete", "pvc", "--wait=false", v.shard(ctx, 0).Name, v.shard(ctx, 1).Name)
 		v.awaitReplaced(ctx, 0, 1)
 		w.finish(ctx)
-		Expect(v.shardClaims(ctx)).To(HaveLen(3))
+		v.awaitOldDisksGone(ctx)
 	})
 })
 

@@ -55,7 +55,7 @@ var _ = Describe("kubectl ecvolume", Label("operating"), func() {
 		v.awaitReplaced(ctx, 1)
 		v.awaitRedundant(ctx)
 		Expect(plugin("scrub", v.Name, "--wait")).To(ContainSubstring("0 found"))
-		Expect(plugin("status", v.Name)).To(And(ContainSubstring("data-shard-1-2"), ContainSubstring("Reed-Solomon would read")))
+		Eventually(ctx, plugin).WithArguments("status", v.Name).Should(And(ContainSubstring("data-shard-1-2"), ContainSubstring("Reed-Solomon would read")))
 
 		Expect(plugin("export", v.Name, file, "--length", "1Gi")).Error().To(MatchError(ContainSubstring("larger than the volume")))
 		Expect(os.Stat(file)).To(HaveField("Size()", BeEquivalentTo(24<<20)))
@@ -63,6 +63,6 @@ var _ = Describe("kubectl ecvolume", Label("operating"), func() {
 		got, err := os.ReadFile(file)
 		Expect(err).NotTo(HaveOccurred())
 		Expect(bytes.Equal(got, want)).To(BeTrue(), "the exported bytes differ")
-		Expect(v.pods(ctx, "relay")).To(BeEmpty())
+		Eventually(ctx, v.pods).WithArguments("relay").Should(BeEmpty())
 	})
 })

@@ -109,6 +109,14 @@ func (v testVolume) awaitReplaced(ctx context.Context, indexes ...int) {
 	}
 }
 
+// awaitOldDisksGone waits for one pod and one PVC for each shard. Replaced ones outlast the status that drops them,
+// until the kubelet has stopped the pod and Kubernetes has released the PVC.
+func (v testVolume) awaitOldDisksGone(ctx context.Context) {
+	GinkgoHelper()
+	Eventually(ctx, v.pods).WithArguments(names.ShardComponent).Should(HaveLen(v.spec.Shards()))
+	Eventually(ctx, v.shardClaims).Should(HaveLen(v.spec.Shards()))
+}
+
 func (v testVolume) patch(ctx context.Context, merge string) {
 	GinkgoHelper()
 	cluster.MustKubectl(ctx, "-n", v.Namespace, "patch", "ecvolume", v.Name, "--type", "merge", "--patch", merge)
