@@ -96,5 +96,8 @@ func fromStatus(err error) error {
 	if _, cause, found := strings.Cut(text, "transport: "); found {
 		text = strings.TrimSuffix(strings.TrimPrefix(cause, "Error while dialing: "), `"`)
 	}
+	if strings.Contains(text, "error reading server preface") && !strings.Contains(text, "tls: ") {
+		text = "it hung up at once: it may be stopping, want TLS, or refuse this certificate"
+	}
 	return &remoteError{text, err}
 }
