@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"sync"
 	"time"
 
 	. "github.com/onsi/ginkgo/v2"
@@ -50,8 +51,7 @@ func startWriter(ctx context.Context, v testVolume) *testWriter {
 	w := &testWriter{volume: v, pod: pod.Name}
 	v.awaitRedundant(ctx)
 
-	var target writer.Target
-	Eventually(ctx, w.retarget).WithArguments(&target).Should(Succeed())
+	target := w.retargetNow(ctx)
 	inBackground(500*time.Millisecond, func(ctx context.Context) {
 		_ = w.retarget(ctx, &target) // The next round tries again.
 	})
@@ -85,6 +85,13 @@ func (w *testWriter) retarget(ctx context.Context, last *writer.Target) error {
 	}
 	*last = target
 	return nil
+}
+
+// retargetNow returns once the writer has what is published at this moment.
+func (w *testWriter) retargetNow(ctx context.Context) (target writer.Target) {
+	GinkgoHelper()
+	Eventually(ctx, w.retarget).WithArguments(&target).Should(Succeed())
+	return target
 }
 
 // progress fails the spec if the writer has seen an error.
@@ -139,13 +146,14 @@ func (w *testWriter) verify(ctx context.Context) {
 	}
 }
 
-// inBackground repeats a step until the spec ends. The step's assertions fail the spec.
-func inBackground(interval time.Duration, step func(context.Context)) {
+// inBackground repeats a step until the spec ends, or end is called. The step's assertions fail the spec.
+func inBackground(interval time.Duration, step func(context.Context)) (end func()) {
 	stop, stopped := make(chan struct{}), make(chan struct{})
-	DeferCleanup(func() {
+	end = sync.OnceFunc(func() {
 		close(stop)
 		<-stopped
 	})
+	DeferCleanup(end)
 	go func() {
 		defer close(stopped)
 		defer GinkgoRecover()
@@ -158,4 +166,5 @@ func inBackground(interval time.Duration, step func(context.Context)) {
 			}
 		}
 	}()
+	return end
 }

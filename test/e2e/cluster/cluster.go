@@ -115,6 +115,11 @@ func Exec(ctx context.Context, namespace, pod string, command ...string) (string
 	return Kubectl(ctx, append([]string{"exec", "--namespace", namespace, pod, "--"}, command...)...)
 }
 
+// ExecWithInput is Exec for a command that reads its standard input.
+func ExecWithInput(ctx context.Context, namespace, pod, input string, command ...string) (string, error) {
+	return run(ctx, input, "kubectl", append([]string{"exec", "--stdin", "--namespace", namespace, pod, "--"}, command...)...)
+}
+
 func script(ctx context.Context, args ...string) (string, error) {
 	return run(ctx, "", filepath.Join(Repository, "hack", "cluster.sh"), args...)
 }

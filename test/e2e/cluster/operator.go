@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"slices"
+	"strings"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -46,6 +47,30 @@ func editOperatorArgs(ctx context.Context, edit func([]string) []string) {
 	Eventually(ctx, OperatorPods).Should(HaveEach(And(
 		HaveField("Spec.Containers", ContainElement(HaveField("Args", container.Args))),
 		HaveField("Status.ContainerStatuses", ConsistOf(HaveField("Ready", true))))))
+}
+
+// Upgrade gives the operator and the CSI driver another image until the spec ends, and returns its name.
+func Upgrade(ctx context.Context) (image string) {
+	GinkgoHelper()
+	mustBeSerial()
+	const library = "docker.io/library/"
+	image = "ecvolume:next"
+	for _, node := range append(Workers(ctx), ControlPlane) {
+		mustScript(ctx, "exec", node, "ctr", "--namespace", "k8s.io", "images", "tag", "--force", library+Image, library+image)
+	}
+	DeferCleanup(replaceImage, image, Image)
+	replaceImage(ctx, Image, image)
+	return image
+}
+
+func replaceImage(ctx context.Context, from, to string) {
+	GinkgoHelper()
+	for workload := range strings.FieldsSeq(MustKubectl(ctx, "-n", OperatorNamespace, "get", "deployments,daemonsets", "--output", "name")) {
+		container := MustKubectl(ctx, "-n", OperatorNamespace, "get", workload,
+			"--output", `jsonpath={.spec.template.spec.containers[?(@.image=="`+from+`")].name}`)
+		MustKubectl(ctx, "-n", OperatorNamespace, "set", "image", workload, container+"="+to)
+		defer MustKubectl(ctx, "-n", OperatorNamespace, "rollout", "status", workload, "--timeout", Patience.String())
+	}
 }
 
 // RestartOperator gives the operator a new pod, and waits until it runs.
