@@ -22,8 +22,8 @@ const (
 // A loop handles as many whole chunks as are left.
 type loop struct {
 	lanes int // registers in a chunk
-	// A streaming loop is for operands that come from main memory. It takes a cache line at a time and
-	// prefetches, which only slows down work on cached operands.
+	// A streaming loop is for operands that come from main memory. It takes a cache line at a time,
+	// prefetches, and writes past the cache, all of which only slows down work on cached operands.
 	streaming bool
 	// An unrolled loop gives each operand of a usual pass its own load instruction, from which the
 	// processor learns the operand's stride.
@@ -45,7 +45,7 @@ type kernel struct {
 func (k *kernel) emit(name string) {
 	build.TEXT(name, build.NOSPLIT,
 		"func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int, "+
-			"prefetch []uintptr, ahead int)")
+			"stream bool, prefetch []uintptr, ahead int)")
 	build.Pragma("noescape")
 	if k.rows > 0 {
 		k.set.prepare()
@@ -53,7 +53,7 @@ func (k *kernel) emit(name string) {
 	k.column = load("from")
 	for _, k.loop = range k.set.loops() {
 		if k.loop.streaming {
-			k.when(build.Load(build.Param("prefetch").Len(), build.GP64()), k.columnLoop)
+			k.when(load("stream"), k.columnLoop)
 		} else {
 			k.columnLoop()
 		}
@@ -204,10 +204,24 @@ func (k *kernel) store(rows []chunk, sum chunk) {
 		})
 	}
 	for _, output := range outputs {
+		if k.loop.streaming {
+			k.storeUnlessNowhere(output, k.set.move)
+			k.storeUnlessNowhere(output, build.VMOVNTDQ)
+			continue
+		}
 		for lane, address := range k.nextOperand() {
 			k.set.move(output[lane], address)
 		}
 	}
+}
+
+func (k *kernel) storeUnlessNowhere(output chunk, move func(from, to operand.Op)) {
+	base := k.nextBase()
+	k.when(base, func() {
+		for lane, address := range k.chunkAt(base) {
+			move(output[lane], address)
+		}
+	})
 }
 
 func (k *kernel) vectorBytes() int { return int(k.set.vector().Size()) }
@@ -222,10 +236,16 @@ func (k *kernel) zeros() chunk {
 }
 
 // nextOperand returns the addresses of the next operand's chunk.
-func (k *kernel) nextOperand() []operand.Mem {
+func (k *kernel) nextOperand() []operand.Mem { return k.chunkAt(k.nextBase()) }
+
+func (k *kernel) nextBase() reg.Register {
 	base := build.GP64()
 	build.MOVQ(operand.Mem{Base: k.operands}, base)
 	build.ADDQ(operand.Imm(wordBytes), k.operands)
+	return base
+}
+
+func (k *kernel) chunkAt(base reg.Register) []operand.Mem {
 	build.ADDQ(k.column, base)
 	addresses := make([]operand.Mem, k.loop.lanes)
 	for lane := range addresses {

@@ -19,5 +19,8 @@ func main() {
 			(&kernel{set: set, rows: outputs - 1, sum: true}).emit(fmt.Sprintf("%sSum%d", set.name(), outputs))
 		}
 	}
+	build.TEXT("storeFence", build.NOSPLIT, "func()")
+	build.SFENCE()
+	build.RET()
 	build.Generate()
 }

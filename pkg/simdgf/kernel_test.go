@@ -106,7 +106,9 @@ func checkRun(t *testing.T, p *Program, steps []Step, inputs, outputs, size, off
 	streaming := *p
 	streaming.streamFrom = 0
 	for mode, program := range map[string]*Program{"cached": p, "streaming": &streaming} {
-		got := slices.Clone(blank)
+		// At offset 0 the output is aligned, as streaming needs.
+		got := make([]byte, len(blank)+vectorBytes)
+		got = append(got[-address(got)%vectorBytes:][:0], blank...)
 		if err := program.Run(size, [][]byte{in}, [][]byte{got[start:][:outputs*size]}); err != nil {
 			t.Fatal(err)
 		}
@@ -132,6 +134,7 @@ func TestEveryShapeOfMatrix(t *testing.T) {
 					for outputs := 1; outputs <= 2*passOutputs+1; outputs++ {
 						step := testStep(inputs, outputs, structure)
 						checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, 2*256+2*64+3, 0)
+						checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, prefetchBytes+2*64, 0)
 					}
 				}
 			})
@@ -163,6 +166,7 @@ func TestALongDensePass(t *testing.T) {
 	}
 	forEachTier(t, func(t *testing.T, tier Tier) {
 		checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, lonePassWindow+65, 0)
+		checkRun(t, mustCompile(t, tier, step), []Step{step}, inputs, outputs, lonePassWindow+64, 0)
 	})
 }
 
@@ -202,9 +206,10 @@ func TestStepsFeedEachOtherAcrossWindows(t *testing.T) {
 	forEachTier(t, func(t *testing.T, tier Tier) {
 		p := mustCompile(t, tier, steps...)
 		window := p.window
-		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 2*window + prefetchBytes + 65} {
+		for _, size := range []int{1, 64, window - 1, window, window + 1, window + 64, 2*window + prefetchBytes + 64, 2*window + prefetchBytes + 65} {
 			t.Run(fmt.Sprint(size), func(t *testing.T) {
 				t.Parallel()
+				checkRun(t, p, steps, inputs, outputs, size, 0)
 				checkRun(t, p, steps, inputs, outputs, size, 1)
 			})
 		}

@@ -5,73 +5,75 @@
 package simdgf
 
 //go:noescape
-func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 
 //go:noescape
-func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
+
+func storeFence()

@@ -4,13 +4,13 @@
 
 #include "textflag.h"
 
-// func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNIPlain1(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -19,10 +19,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -315,18 +315,30 @@ done17:
 done11:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip18
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip19:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns18:
+columns20:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip19
+	JG     skip21
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z5, Z5, Z5
@@ -335,9 +347,9 @@ columns18:
 	VPXORQ Z8, Z8, Z8
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done21
+	JL     done23
 
-again20:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -368,14 +380,14 @@ again20:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z8
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again20
+	JGE            again22
 
-done21:
+done23:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done23
+	JL   done25
 
-again22:
+again24:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -394,15 +406,15 @@ again22:
 	VPXORQ         Z0, Z8, Z8
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again22
+	JGE            again24
 
-done23:
+done25:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done25
+	JL   done27
 
-again24:
+again26:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -414,9 +426,9 @@ again24:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done27
+	JL        done29
 
-again26:
+again28:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -425,9 +437,9 @@ again26:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again26
+	JGE    again28
 
-done27:
+done29:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
 	VPXORQ         Z0, Z5, Z5
@@ -439,9 +451,9 @@ done27:
 	VPXORQ         Z0, Z8, Z8
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again24
+	JGE            again26
 
-done25:
+done27:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -450,22 +462,22 @@ done25:
 	VMOVDQU64 Z7, 128(BX)
 	VMOVDQU64 Z8, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns18
+	JMP       columns20
 
-skip19:
-columns28:
+skip21:
+columns30:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip29
+	JG     skip31
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z9, Z9, Z9
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done31
+	JL     done33
 
-again30:
+again32:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -481,14 +493,14 @@ again30:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z9
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again30
+	JGE            again32
 
-done31:
+done33:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done33
+	JL   done35
 
-again32:
+again34:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -498,15 +510,15 @@ again32:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again32
+	JGE            again34
 
-done33:
+done35:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done35
+	JL   done37
 
-again34:
+again36:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -515,43 +527,43 @@ again34:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done37
+	JL        done39
 
-again36:
+again38:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again36
+	JGE    again38
 
-done37:
+done39:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again34
+	JGE            again36
 
-done35:
+done37:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z9, (BX)
 	MOVQ      CX, AX
-	JMP       columns28
+	JMP       columns30
 
-skip29:
+skip31:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, MMX+
-TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNISum1(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -560,10 +572,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), BX
-	MOVQ prefetch_base+88(FP), SI
+	MOVQ ahead+120(FP), BX
+	MOVQ prefetch_base+96(FP), SI
 	ADDQ AX, BX
-	MOVQ prefetch_len+96(FP), DI
+	MOVQ prefetch_len+104(FP), DI
 	SUBQ $0x01, DI
 	JL   done5
 
@@ -709,18 +721,30 @@ again8:
 done9:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip10
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip10:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip11
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip11:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns10:
+columns12:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip11
+	JG     skip13
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z3, Z3, Z3
@@ -729,9 +753,9 @@ columns10:
 	VPXORQ Z6, Z6, Z6
 	MOVQ   singles+56(FP), BX
 	SUBQ   $0x02, BX
-	JL     done13
+	JL     done15
 
-again12:
+again14:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -751,14 +775,14 @@ again12:
 	VPTERNLOGQ $0x96, Z2, Z11, Z5
 	VPTERNLOGQ $0x96, Z8, Z12, Z6
 	SUBQ       $0x02, BX
-	JGE        again12
+	JGE        again14
 
-done13:
+done15:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   done15
+	JL   done17
 
-again14:
+again16:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
@@ -771,9 +795,9 @@ again14:
 	VPXORQ    Z2, Z5, Z5
 	VPXORQ    Z8, Z6, Z6
 	SUBQ      $0x01, BX
-	JGE       again14
+	JGE       again16
 
-done15:
+done17:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -782,22 +806,22 @@ done15:
 	VMOVDQU64 Z5, 128(BX)
 	VMOVDQU64 Z6, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns10
+	JMP       columns12
 
-skip11:
-columns16:
+skip13:
+columns18:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip17
+	JG     skip19
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
 	MOVQ   singles+56(FP), BX
 	SUBQ   $0x02, BX
-	JL     done19
+	JL     done21
 
-again18:
+again20:
 	MOVQ       (DX), SI
 	ADDQ       $0x08, DX
 	ADDQ       AX, SI
@@ -808,41 +832,41 @@ again18:
 	VMOVDQU64  (SI), Z1
 	VPTERNLOGQ $0x96, Z0, Z1, Z7
 	SUBQ       $0x02, BX
-	JGE        again18
+	JGE        again20
 
-done19:
+done21:
 	ADDQ $0x02, BX
 	SUBQ $0x01, BX
-	JL   done21
+	JL   done23
 
-again20:
+again22:
 	MOVQ      (DX), SI
 	ADDQ      $0x08, DX
 	ADDQ      AX, SI
 	VMOVDQU64 (SI), Z0
 	VPXORQ    Z0, Z7, Z7
 	SUBQ      $0x01, BX
-	JGE       again20
+	JGE       again22
 
-done21:
+done23:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
 	VMOVDQU64 Z7, (BX)
 	MOVQ      CX, AX
-	JMP       columns16
+	JMP       columns18
 
-skip17:
+skip19:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNIPlain2(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -851,10 +875,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -1185,22 +1209,46 @@ done17:
 done11:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip18
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip19:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip20
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip20:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip21
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip21:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns18:
+columns22:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip19
+	JG     skip23
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z6, Z6, Z6
@@ -1213,9 +1261,9 @@ columns18:
 	VPXORQ Z13, Z13, Z13
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done21
+	JL     done25
 
-again20:
+again24:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1260,14 +1308,14 @@ again20:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z13
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again20
+	JGE            again24
 
-done21:
+done25:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done23
+	JL   done27
 
-again22:
+again26:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1295,15 +1343,15 @@ again22:
 	VPXORQ         Z0, Z13, Z13
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again22
+	JGE            again26
 
-done23:
+done27:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done25
+	JL   done29
 
-again24:
+again28:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1315,9 +1363,9 @@ again24:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done27
+	JL        done31
 
-again26:
+again30:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -1326,9 +1374,9 @@ again26:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again26
+	JGE    again30
 
-done27:
+done31:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z6, Z6
@@ -1349,9 +1397,9 @@ done27:
 	VPXORQ         Z0, Z13, Z13
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again24
+	JGE            again28
 
-done25:
+done29:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1367,23 +1415,23 @@ done25:
 	VMOVDQU64 Z12, 128(BX)
 	VMOVDQU64 Z13, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns18
+	JMP       columns22
 
-skip19:
-columns28:
+skip23:
+columns32:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip29
+	JG     skip33
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done31
+	JL     done35
 
-again30:
+again34:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1404,14 +1452,14 @@ again30:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z15
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again30
+	JGE            again34
 
-done31:
+done35:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done33
+	JL   done37
 
-again32:
+again36:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1424,15 +1472,15 @@ again32:
 	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again32
+	JGE            again36
 
-done33:
+done37:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done35
+	JL   done39
 
-again34:
+again38:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1441,17 +1489,17 @@ again34:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done37
+	JL        done41
 
-again36:
+again40:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again36
+	JGE    again40
 
-done37:
+done41:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z14, Z14
@@ -1460,9 +1508,9 @@ done37:
 	VPXORQ         Z0, Z15, Z15
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again34
+	JGE            again38
 
-done35:
+done39:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1472,19 +1520,19 @@ done35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z15, (BX)
 	MOVQ      CX, AX
-	JMP       columns28
+	JMP       columns32
 
-skip29:
+skip33:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNISum2(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -1493,10 +1541,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -1802,22 +1850,46 @@ done11:
 skip18:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip19
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip19:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip20
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip20:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip21
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip21:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip22
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip22:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns19:
+columns23:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip20
+	JG     skip24
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z6, Z6, Z6
@@ -1830,9 +1902,9 @@ columns19:
 	VPXORQ Z13, Z13, Z13
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done22
+	JL     done26
 
-again21:
+again25:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1867,14 +1939,14 @@ again21:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z9
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again21
+	JGE            again25
 
-done22:
+done26:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done24
+	JL   done28
 
-again23:
+again27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -1897,15 +1969,15 @@ again23:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again23
+	JGE            again27
 
-done24:
+done28:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done26
+	JL   done30
 
-again25:
+again29:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -1917,9 +1989,9 @@ again25:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done28
+	JL        done32
 
-again27:
+again31:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -1928,9 +2000,9 @@ again27:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again27
+	JGE    again31
 
-done28:
+done32:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z0
 	VPXORQ         Z0, Z6, Z6
@@ -1942,18 +2014,18 @@ done28:
 	VPXORQ         Z0, Z9, Z9
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again25
+	JGE            again29
 
-done26:
+done30:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip29
+	JZ      skip33
 	VPXORQ  Z6, Z10, Z10
 	VPXORQ  Z7, Z11, Z11
 	VPXORQ  Z8, Z12, Z12
 	VPXORQ  Z9, Z13, Z13
 
-skip29:
+skip33:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -1969,23 +2041,23 @@ skip29:
 	VMOVDQU64 Z12, 128(BX)
 	VMOVDQU64 Z13, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns19
+	JMP       columns23
 
-skip20:
-columns30:
+skip24:
+columns34:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip31
+	JG     skip35
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z14, Z14, Z14
 	VPXORQ Z15, Z15, Z15
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done33
+	JL     done37
 
-again32:
+again36:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2002,14 +2074,14 @@ again32:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x02, SI
-	JGE            again32
+	JGE            again36
 
-done33:
+done37:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done35
+	JL   done39
 
-again34:
+again38:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2020,15 +2092,15 @@ again34:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again34
+	JGE            again38
 
-done35:
+done39:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done37
+	JL   done41
 
-again36:
+again40:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2037,31 +2109,31 @@ again36:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done39
+	JL        done43
 
-again38:
+again42:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again38
+	JGE    again42
 
-done39:
+done43:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z0
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again36
+	JGE            again40
 
-done37:
+done41:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip40
+	JZ      skip44
 	VPXORQ  Z14, Z15, Z15
 
-skip40:
+skip44:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2071,19 +2143,19 @@ skip40:
 	ADDQ      AX, BX
 	VMOVDQU64 Z15, (BX)
 	MOVQ      CX, AX
-	JMP       columns30
+	JMP       columns34
 
-skip31:
+skip35:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNIPlain3(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -2092,10 +2164,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -2464,26 +2536,62 @@ done17:
 done11:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip18
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip19:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip20
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
+
+skip20:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip21
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip21:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip22
 	ADDQ      AX, BX
 	VMOVDQU64 Z2, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip22:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip23
+	ADDQ     AX, BX
+	VMOVNTDQ Z2, (BX)
+
+skip23:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns18:
+columns24:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip19
+	JG     skip25
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
@@ -2500,9 +2608,9 @@ columns18:
 	VPXORQ Z18, Z18, Z18
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done21
+	JL     done27
 
-again20:
+again26:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2561,14 +2669,14 @@ again20:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z18
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again20
+	JGE            again26
 
-done21:
+done27:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done23
+	JL   done29
 
-again22:
+again28:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2605,15 +2713,15 @@ again22:
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again22
+	JGE            again28
 
-done23:
+done29:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done25
+	JL   done31
 
-again24:
+again30:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2625,9 +2733,9 @@ again24:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done27
+	JL        done33
 
-again26:
+again32:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -2636,9 +2744,9 @@ again26:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again26
+	JGE    again32
 
-done27:
+done33:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z7, Z7
@@ -2668,9 +2776,9 @@ done27:
 	VPXORQ         Z0, Z18, Z18
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again24
+	JGE            again30
 
-done25:
+done31:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2693,14 +2801,14 @@ done25:
 	VMOVDQU64 Z17, 128(BX)
 	VMOVDQU64 Z18, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns18
+	JMP       columns24
 
-skip19:
-columns28:
+skip25:
+columns34:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip29
+	JG     skip35
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z19, Z19, Z19
@@ -2708,9 +2816,9 @@ columns28:
 	VPXORQ Z21, Z21, Z21
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done31
+	JL     done37
 
-again30:
+again36:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2736,14 +2844,14 @@ again30:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z21
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again30
+	JGE            again36
 
-done31:
+done37:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done33
+	JL   done39
 
-again32:
+again38:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -2759,15 +2867,15 @@ again32:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again32
+	JGE            again38
 
-done33:
+done39:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done35
+	JL   done41
 
-again34:
+again40:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -2776,17 +2884,17 @@ again34:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done37
+	JL        done43
 
-again36:
+again42:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again36
+	JGE    again42
 
-done37:
+done43:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z19, Z19
@@ -2798,9 +2906,9 @@ done37:
 	VPXORQ         Z0, Z21, Z21
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again34
+	JGE            again40
 
-done35:
+done41:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -2814,19 +2922,19 @@ done35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns28
+	JMP       columns34
 
-skip29:
+skip35:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNISum3(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -2835,10 +2943,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -3182,26 +3290,62 @@ done11:
 skip18:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip19
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip19:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip20
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip20:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip21
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
+
+skip21:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip22
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip22:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip23
 	ADDQ      AX, BX
 	VMOVDQU64 Z2, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip23:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip24
+	ADDQ     AX, BX
+	VMOVNTDQ Z2, (BX)
+
+skip24:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns19:
+columns25:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip20
+	JG     skip26
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z7, Z7, Z7
@@ -3218,9 +3362,9 @@ columns19:
 	VPXORQ Z18, Z18, Z18
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done22
+	JL     done28
 
-again21:
+again27:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3269,14 +3413,14 @@ again21:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z14
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again21
+	JGE            again27
 
-done22:
+done28:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done24
+	JL   done30
 
-again23:
+again29:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3308,15 +3452,15 @@ again23:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again23
+	JGE            again29
 
-done24:
+done30:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done26
+	JL   done32
 
-again25:
+again31:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -3328,9 +3472,9 @@ again25:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done28
+	JL        done34
 
-again27:
+again33:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -3339,9 +3483,9 @@ again27:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again27
+	JGE    again33
 
-done28:
+done34:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z7, Z7
@@ -3362,18 +3506,18 @@ done28:
 	VPXORQ         Z0, Z14, Z14
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again25
+	JGE            again31
 
-done26:
+done32:
 	MOVBQZX    fold+64(FP), BX
 	TESTQ      BX, BX
-	JZ         skip29
+	JZ         skip35
 	VPTERNLOGQ $0x96, Z7, Z11, Z15
 	VPTERNLOGQ $0x96, Z8, Z12, Z16
 	VPTERNLOGQ $0x96, Z9, Z13, Z17
 	VPTERNLOGQ $0x96, Z10, Z14, Z18
 
-skip29:
+skip35:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -3396,14 +3540,14 @@ skip29:
 	VMOVDQU64 Z17, 128(BX)
 	VMOVDQU64 Z18, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns19
+	JMP       columns25
 
-skip20:
-columns30:
+skip26:
+columns36:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip31
+	JG     skip37
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z19, Z19, Z19
@@ -3411,9 +3555,9 @@ columns30:
 	VPXORQ Z21, Z21, Z21
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done33
+	JL     done39
 
-again32:
+again38:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3435,14 +3579,14 @@ again32:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z20
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x02, SI
-	JGE            again32
+	JGE            again38
 
-done33:
+done39:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done35
+	JL   done41
 
-again34:
+again40:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -3456,15 +3600,15 @@ again34:
 	VPXORQ         Z0, Z20, Z20
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again34
+	JGE            again40
 
-done35:
+done41:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done37
+	JL   done43
 
-again36:
+again42:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -3473,17 +3617,17 @@ again36:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done39
+	JL        done45
 
-again38:
+again44:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again38
+	JGE    again44
 
-done39:
+done45:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z19, Z19
@@ -3492,15 +3636,15 @@ done39:
 	VPXORQ         Z0, Z20, Z20
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again36
+	JGE            again42
 
-done37:
+done43:
 	MOVBQZX    fold+64(FP), BX
 	TESTQ      BX, BX
-	JZ         skip40
+	JZ         skip46
 	VPTERNLOGQ $0x96, Z19, Z20, Z21
 
-skip40:
+skip46:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -3514,19 +3658,19 @@ skip40:
 	ADDQ      AX, BX
 	VMOVDQU64 Z21, (BX)
 	MOVQ      CX, AX
-	JMP       columns30
+	JMP       columns36
 
-skip31:
+skip37:
 	VZEROUPPER
 	RET
 
-// func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNIPlain4(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -3535,10 +3679,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -3945,30 +4089,78 @@ done17:
 done11:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip18
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip19:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip20
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
+
+skip20:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip21
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip21:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip22
 	ADDQ      AX, BX
 	VMOVDQU64 Z2, (BX)
+
+skip22:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip23
+	ADDQ     AX, BX
+	VMOVNTDQ Z2, (BX)
+
+skip23:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip24
 	ADDQ      AX, BX
 	VMOVDQU64 Z3, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip24:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip25
+	ADDQ     AX, BX
+	VMOVNTDQ Z3, (BX)
+
+skip25:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns18:
+columns26:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip19
+	JG     skip27
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z8, Z8, Z8
@@ -3989,9 +4181,9 @@ columns18:
 	VPXORQ Z23, Z23, Z23
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done21
+	JL     done29
 
-again20:
+again28:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4064,14 +4256,14 @@ again20:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z23
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x02, SI
-	JGE            again20
+	JGE            again28
 
-done21:
+done29:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done23
+	JL   done31
 
-again22:
+again30:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4117,15 +4309,15 @@ again22:
 	VPXORQ         Z0, Z23, Z23
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again22
+	JGE            again30
 
-done23:
+done31:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done25
+	JL   done33
 
-again24:
+again32:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -4137,9 +4329,9 @@ again24:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done27
+	JL        done35
 
-again26:
+again34:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -4148,9 +4340,9 @@ again26:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again26
+	JGE    again34
 
-done27:
+done35:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z8, Z8
@@ -4189,9 +4381,9 @@ done27:
 	VPXORQ         Z0, Z23, Z23
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again24
+	JGE            again32
 
-done25:
+done33:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -4221,14 +4413,14 @@ done25:
 	VMOVDQU64 Z22, 128(BX)
 	VMOVDQU64 Z23, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns18
+	JMP       columns26
 
-skip19:
-columns28:
+skip27:
+columns36:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip29
+	JG     skip37
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z24, Z24, Z24
@@ -4237,9 +4429,9 @@ columns28:
 	VPXORQ Z27, Z27, Z27
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done31
+	JL     done39
 
-again30:
+again38:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4270,14 +4462,14 @@ again30:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z27
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x02, SI
-	JGE            again30
+	JGE            again38
 
-done31:
+done39:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done33
+	JL   done41
 
-again32:
+again40:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4296,15 +4488,15 @@ again32:
 	VPXORQ         Z0, Z27, Z27
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again32
+	JGE            again40
 
-done33:
+done41:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done35
+	JL   done43
 
-again34:
+again42:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -4313,17 +4505,17 @@ again34:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done37
+	JL        done45
 
-again36:
+again44:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again36
+	JGE    again44
 
-done37:
+done45:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -4338,9 +4530,9 @@ done37:
 	VPXORQ         Z0, Z27, Z27
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again34
+	JGE            again42
 
-done35:
+done43:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -4358,19 +4550,19 @@ done35:
 	ADDQ      AX, BX
 	VMOVDQU64 Z27, (BX)
 	MOVQ      CX, AX
-	JMP       columns28
+	JMP       columns36
 
-skip29:
+skip37:
 	VZEROUPPER
 	RET
 
-// func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx512GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX512F, GFNI, MMX+
-TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx512GFNISum4(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -4379,10 +4571,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -4765,30 +4957,78 @@ done11:
 skip18:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip19
 	ADDQ      AX, BX
 	VMOVDQU64 Z0, (BX)
+
+skip19:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip20
+	ADDQ     AX, BX
+	VMOVNTDQ Z0, (BX)
+
+skip20:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip21
 	ADDQ      AX, BX
 	VMOVDQU64 Z1, (BX)
+
+skip21:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip22
+	ADDQ     AX, BX
+	VMOVNTDQ Z1, (BX)
+
+skip22:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip23
 	ADDQ      AX, BX
 	VMOVDQU64 Z2, (BX)
+
+skip23:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip24
+	ADDQ     AX, BX
+	VMOVNTDQ Z2, (BX)
+
+skip24:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
+	TESTQ     BX, BX
+	JZ        skip25
 	ADDQ      AX, BX
 	VMOVDQU64 Z3, (BX)
-	MOVQ      CX, AX
-	JMP       columns2
+
+skip25:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip26
+	ADDQ     AX, BX
+	VMOVNTDQ Z3, (BX)
+
+skip26:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns19:
+columns27:
 	LEAQ   256(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip20
+	JG     skip28
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z8, Z8, Z8
@@ -4809,9 +5049,9 @@ columns19:
 	VPXORQ Z23, Z23, Z23
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done22
+	JL     done30
 
-again21:
+again29:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4874,14 +5114,14 @@ again21:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z19
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again21
+	JGE            again29
 
-done22:
+done30:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done24
+	JL   done32
 
-again23:
+again31:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -4922,15 +5162,15 @@ again23:
 	VPXORQ         Z0, Z19, Z19
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again23
+	JGE            again31
 
-done24:
+done32:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done26
+	JL   done34
 
-again25:
+again33:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -4942,9 +5182,9 @@ again25:
 	VMOVDQU64 128(R9), Z2
 	VMOVDQU64 192(R9), Z3
 	SUBQ      $0x01, R8
-	JL        done28
+	JL        done36
 
-again27:
+again35:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
@@ -4953,9 +5193,9 @@ again27:
 	VPXORQ 128(R9), Z2, Z2
 	VPXORQ 192(R9), Z3, Z3
 	SUBQ   $0x01, R8
-	JGE    again27
+	JGE    again35
 
-done28:
+done36:
 	VPBROADCASTQ   (BX), Z4
 	VGF2P8AFFINEQB $0x00, Z4, Z0, Z5
 	VPXORQ         Z5, Z8, Z8
@@ -4985,12 +5225,12 @@ done28:
 	VPXORQ         Z0, Z19, Z19
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again25
+	JGE            again33
 
-done26:
+done34:
 	MOVBQZX    fold+64(FP), BX
 	TESTQ      BX, BX
-	JZ         skip29
+	JZ         skip37
 	VPTERNLOGQ $0x96, Z8, Z12, Z20
 	VPTERNLOGQ $0x96, Z9, Z13, Z21
 	VPTERNLOGQ $0x96, Z10, Z14, Z22
@@ -5000,7 +5240,7 @@ done26:
 	VPXORQ     Z18, Z22, Z22
 	VPXORQ     Z19, Z23, Z23
 
-skip29:
+skip37:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -5030,14 +5270,14 @@ skip29:
 	VMOVDQU64 Z22, 128(BX)
 	VMOVDQU64 Z23, 192(BX)
 	MOVQ      CX, AX
-	JMP       columns19
+	JMP       columns27
 
-skip20:
-columns30:
+skip28:
+columns38:
 	LEAQ   64(AX), CX
 	MOVQ   to+80(FP), DX
 	CMPQ   CX, DX
-	JG     skip31
+	JG     skip39
 	MOVQ   operands+0(FP), DX
 	MOVQ   tables_base+8(FP), BX
 	VPXORQ Z24, Z24, Z24
@@ -5046,9 +5286,9 @@ columns30:
 	VPXORQ Z27, Z27, Z27
 	MOVQ   singles+56(FP), SI
 	SUBQ   $0x02, SI
-	JL     done33
+	JL     done41
 
-again32:
+again40:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5075,14 +5315,14 @@ again32:
 	VPTERNLOGQ     $0x96, Z0, Z1, Z26
 	ADDQ           $0x00000030, BX
 	SUBQ           $0x02, SI
-	JGE            again32
+	JGE            again40
 
-done33:
+done41:
 	ADDQ $0x02, SI
 	SUBQ $0x01, SI
-	JL   done35
+	JL   done43
 
-again34:
+again42:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5099,15 +5339,15 @@ again34:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again34
+	JGE            again42
 
-done35:
+done43:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done37
+	JL   done45
 
-again36:
+again44:
 	MOVQ      (SI), R8
 	ADDQ      $0x08, SI
 	DECQ      R8
@@ -5116,17 +5356,17 @@ again36:
 	ADDQ      AX, R9
 	VMOVDQU64 (R9), Z0
 	SUBQ      $0x01, R8
-	JL        done39
+	JL        done47
 
-again38:
+again46:
 	MOVQ   (DX), R9
 	ADDQ   $0x08, DX
 	ADDQ   AX, R9
 	VPXORQ (R9), Z0, Z0
 	SUBQ   $0x01, R8
-	JGE    again38
+	JGE    again46
 
-done39:
+done47:
 	VPBROADCASTQ   (BX), Z1
 	VGF2P8AFFINEQB $0x00, Z1, Z0, Z1
 	VPXORQ         Z1, Z24, Z24
@@ -5138,16 +5378,16 @@ done39:
 	VPXORQ         Z0, Z26, Z26
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again36
+	JGE            again44
 
-done37:
+done45:
 	MOVBQZX    fold+64(FP), BX
 	TESTQ      BX, BX
-	JZ         skip40
+	JZ         skip48
 	VPTERNLOGQ $0x96, Z24, Z25, Z27
 	VPXORQ     Z26, Z27, Z27
 
-skip40:
+skip48:
 	MOVQ      (DX), BX
 	ADDQ      $0x08, DX
 	ADDQ      AX, BX
@@ -5165,19 +5405,19 @@ skip40:
 	ADDQ      AX, BX
 	VMOVDQU64 Z27, (BX)
 	MOVQ      CX, AX
-	JMP       columns30
+	JMP       columns38
 
-skip31:
+skip39:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNIPlain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNIPlain1(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -5186,10 +5426,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -5317,28 +5557,41 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip13:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns14:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip15
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done17
 
-again14:
+again16:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5351,15 +5604,15 @@ again14:
 	VPXOR          Y2, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again16
 
-done15:
+done17:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done19
 
-again16:
+again18:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -5369,18 +5622,18 @@ again16:
 	VMOVDQU (R9), Y2
 	VMOVDQU 32(R9), Y3
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done21
 
-again18:
+again20:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y2, Y2
 	VPXOR 32(R9), Y3, Y3
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again20
 
-done19:
+done21:
 	VPBROADCASTQ   (BX), Y4
 	VGF2P8AFFINEQB $0x00, Y4, Y2, Y2
 	VPXOR          Y2, Y0, Y0
@@ -5388,28 +5641,28 @@ done19:
 	VPXOR          Y2, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again18
 
-done17:
+done19:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns14
 
-skip13:
+skip15:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNISum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNISum1(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -5418,10 +5671,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), BX
-	MOVQ prefetch_base+88(FP), SI
+	MOVQ ahead+120(FP), BX
+	MOVQ prefetch_base+96(FP), SI
 	ADDQ AX, BX
-	MOVQ prefetch_len+96(FP), DI
+	MOVQ prefetch_len+104(FP), DI
 	SUBQ $0x01, DI
 	JL   done5
 
@@ -5508,28 +5761,41 @@ again6:
 done7:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip8
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip8:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip9
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip9:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns8:
+columns10:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip9
+	JG    skip11
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	MOVQ  singles+56(FP), BX
 	SUBQ  $0x01, BX
-	JL    done11
+	JL    done13
 
-again10:
+again12:
 	MOVQ    (DX), SI
 	ADDQ    $0x08, DX
 	ADDQ    AX, SI
@@ -5538,28 +5804,28 @@ again10:
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
 	SUBQ    $0x01, BX
-	JGE     again10
+	JGE     again12
 
-done11:
+done13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns8
+	JMP     columns10
 
-skip9:
+skip11:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNIPlain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNIPlain2(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -5568,10 +5834,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -5711,24 +5977,50 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip15:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns16:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip17
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -5737,9 +6029,9 @@ columns12:
 	VPXOR Y3, Y3, Y3
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done19
 
-again14:
+again18:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -5757,15 +6049,15 @@ again14:
 	VPXOR          Y4, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again18
 
-done15:
+done19:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done21
 
-again16:
+again20:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -5775,18 +6067,18 @@ again16:
 	VMOVDQU (R9), Y4
 	VMOVDQU 32(R9), Y5
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done23
 
-again18:
+again22:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y4, Y4
 	VPXOR 32(R9), Y5, Y5
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again22
 
-done19:
+done23:
 	VPBROADCASTQ   (BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
 	VPXOR          Y7, Y0, Y0
@@ -5799,9 +6091,9 @@ done19:
 	VPXOR          Y4, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again20
 
-done17:
+done21:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -5813,19 +6105,19 @@ done17:
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns16
 
-skip13:
+skip17:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNISum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNISum2(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -5834,10 +6126,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -5976,24 +6268,50 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip16:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns17:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip18
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -6002,9 +6320,9 @@ columns13:
 	VPXOR Y3, Y3, Y3
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done20
 
-again15:
+again19:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6019,15 +6337,15 @@ again15:
 	VPXOR          Y4, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again19
 
-done16:
+done20:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done22
 
-again17:
+again21:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6037,18 +6355,18 @@ again17:
 	VMOVDQU (R9), Y4
 	VMOVDQU 32(R9), Y5
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done24
 
-again19:
+again23:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y4, Y4
 	VPXOR 32(R9), Y5, Y5
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again23
 
-done20:
+done24:
 	VPBROADCASTQ   (BX), Y6
 	VGF2P8AFFINEQB $0x00, Y6, Y4, Y4
 	VPXOR          Y4, Y0, Y0
@@ -6056,16 +6374,16 @@ done20:
 	VPXOR          Y4, Y1, Y1
 	ADDQ           $0x00000008, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again21
 
-done18:
+done22:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip25
 	VPXOR   Y0, Y2, Y2
 	VPXOR   Y1, Y3, Y3
 
-skip21:
+skip25:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6077,19 +6395,19 @@ skip21:
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns17
 
-skip14:
+skip18:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNIPlain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNIPlain3(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -6098,10 +6416,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -6253,29 +6571,68 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip15:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip16
 	ADDQ    AX, BX
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip16:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip17
+	ADDQ     AX, BX
+	VMOVNTDQ Y4, (BX)
+	VMOVNTDQ Y5, 32(BX)
+
+skip17:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns18:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip19
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -6286,9 +6643,9 @@ columns12:
 	VPXOR Y5, Y5, Y5
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done21
 
-again14:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6311,15 +6668,15 @@ again14:
 	VPXOR          Y6, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again20
 
-done15:
+done21:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done23
 
-again16:
+again22:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6329,18 +6686,18 @@ again16:
 	VMOVDQU (R9), Y6
 	VMOVDQU 32(R9), Y7
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done25
 
-again18:
+again24:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y6, Y6
 	VPXOR 32(R9), Y7, Y7
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again24
 
-done19:
+done25:
 	VPBROADCASTQ   (BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
@@ -6358,9 +6715,9 @@ done19:
 	VPXOR          Y6, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again22
 
-done17:
+done23:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6377,19 +6734,19 @@ done17:
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns18
 
-skip13:
+skip19:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNISum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNISum3(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -6398,10 +6755,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -6554,29 +6911,68 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip16:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip17
 	ADDQ    AX, BX
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip17:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip18
+	ADDQ     AX, BX
+	VMOVNTDQ Y4, (BX)
+	VMOVNTDQ Y5, 32(BX)
+
+skip18:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns19:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip20
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -6587,9 +6983,9 @@ columns13:
 	VPXOR Y5, Y5, Y5
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done22
 
-again15:
+again21:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6609,15 +7005,15 @@ again15:
 	VPXOR          Y6, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again21
 
-done16:
+done22:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done24
 
-again17:
+again23:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6627,18 +7023,18 @@ again17:
 	VMOVDQU (R9), Y6
 	VMOVDQU 32(R9), Y7
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done26
 
-again19:
+again25:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y6, Y6
 	VPXOR 32(R9), Y7, Y7
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again25
 
-done20:
+done26:
 	VPBROADCASTQ   (BX), Y8
 	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
 	VPXOR          Y9, Y0, Y0
@@ -6651,18 +7047,18 @@ done20:
 	VPXOR          Y6, Y3, Y3
 	ADDQ           $0x00000010, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again23
 
-done18:
+done24:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip27
 	VPXOR   Y0, Y4, Y4
 	VPXOR   Y1, Y5, Y5
 	VPXOR   Y2, Y4, Y4
 	VPXOR   Y3, Y5, Y5
 
-skip21:
+skip27:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -6679,19 +7075,19 @@ skip21:
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns19
 
-skip14:
+skip20:
 	VZEROUPPER
 	RET
 
-// func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNIPlain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNIPlain4(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -6700,10 +7096,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -6867,34 +7263,86 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip15:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip16
 	ADDQ    AX, BX
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
+
+skip16:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip17
+	ADDQ     AX, BX
+	VMOVNTDQ Y4, (BX)
+	VMOVNTDQ Y5, 32(BX)
+
+skip17:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip18
 	ADDQ    AX, BX
 	VMOVDQU Y6, (BX)
 	VMOVDQU Y7, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Y6, (BX)
+	VMOVNTDQ Y7, 32(BX)
+
+skip19:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns20:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip21
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -6907,9 +7355,9 @@ columns12:
 	VPXOR Y7, Y7, Y7
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done23
 
-again14:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -6937,15 +7385,15 @@ again14:
 	VPXOR          Y8, Y7, Y7
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again22
 
-done15:
+done23:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done25
 
-again16:
+again24:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -6955,18 +7403,18 @@ again16:
 	VMOVDQU (R9), Y8
 	VMOVDQU 32(R9), Y9
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done27
 
-again18:
+again26:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y8, Y8
 	VPXOR 32(R9), Y9, Y9
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again26
 
-done19:
+done27:
 	VPBROADCASTQ   (BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
@@ -6989,9 +7437,9 @@ done19:
 	VPXOR          Y8, Y7, Y7
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again24
 
-done17:
+done25:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -7013,19 +7461,19 @@ done17:
 	VMOVDQU Y6, (BX)
 	VMOVDQU Y7, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns20
 
-skip13:
+skip21:
 	VZEROUPPER
 	RET
 
-// func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2GFNISum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, GFNI, MMX+
-TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2GFNISum4(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -7034,10 +7482,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -7204,34 +7652,86 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y2, (BX)
 	VMOVDQU Y3, 32(BX)
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y2, (BX)
+	VMOVNTDQ Y3, 32(BX)
+
+skip16:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip17
 	ADDQ    AX, BX
 	VMOVDQU Y4, (BX)
 	VMOVDQU Y5, 32(BX)
+
+skip17:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip18
+	ADDQ     AX, BX
+	VMOVNTDQ Y4, (BX)
+	VMOVNTDQ Y5, 32(BX)
+
+skip18:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip19
 	ADDQ    AX, BX
 	VMOVDQU Y6, (BX)
 	VMOVDQU Y7, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip19:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip20
+	ADDQ     AX, BX
+	VMOVNTDQ Y6, (BX)
+	VMOVNTDQ Y7, 32(BX)
+
+skip20:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns21:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip22
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
@@ -7244,9 +7744,9 @@ columns13:
 	VPXOR Y7, Y7, Y7
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done24
 
-again15:
+again23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -7271,15 +7771,15 @@ again15:
 	VPXOR          Y8, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again23
 
-done16:
+done24:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done26
 
-again17:
+again25:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -7289,18 +7789,18 @@ again17:
 	VMOVDQU (R9), Y8
 	VMOVDQU 32(R9), Y9
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done28
 
-again19:
+again27:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y8, Y8
 	VPXOR 32(R9), Y9, Y9
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again27
 
-done20:
+done28:
 	VPBROADCASTQ   (BX), Y10
 	VGF2P8AFFINEQB $0x00, Y10, Y8, Y11
 	VPXOR          Y11, Y0, Y0
@@ -7318,12 +7818,12 @@ done20:
 	VPXOR          Y8, Y5, Y5
 	ADDQ           $0x00000018, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again25
 
-done18:
+done26:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip29
 	VPXOR   Y0, Y6, Y6
 	VPXOR   Y1, Y7, Y7
 	VPXOR   Y2, Y6, Y6
@@ -7331,7 +7831,7 @@ done18:
 	VPXOR   Y4, Y6, Y6
 	VPXOR   Y5, Y7, Y7
 
-skip21:
+skip29:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -7353,20 +7853,20 @@ skip21:
 	VMOVDQU Y6, (BX)
 	VMOVDQU Y7, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns21
 
-skip14:
+skip22:
 	VZEROUPPER
 	RET
 
-// func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Plain1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain1(SB), NOSPLIT, $0-120
+TEXT ·avx2Plain1(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -7377,10 +7877,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -7530,28 +8030,41 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip13:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns14:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip15
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done17
 
-again14:
+again16:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -7575,15 +8088,15 @@ again14:
 	VPXOR          Y3, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again16
 
-done15:
+done17:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done19
 
-again16:
+again18:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -7593,18 +8106,18 @@ again16:
 	VMOVDQU (R9), Y3
 	VMOVDQU 32(R9), Y4
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done21
 
-again18:
+again20:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y3, Y3
 	VPXOR 32(R9), Y4, Y4
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again20
 
-done19:
+done21:
 	VPSRLQ         $0x04, Y3, Y5
 	VPAND          Y0, Y5, Y5
 	VPAND          Y0, Y3, Y3
@@ -7623,28 +8136,28 @@ done19:
 	VPXOR          Y3, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again18
 
-done17:
+done19:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns14
 
-skip13:
+skip15:
 	VZEROUPPER
 	RET
 
-// func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Sum1(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum1(SB), NOSPLIT, $0-120
-	MOVQ  from+72(FP), AX
-	MOVQ  prefetch_len+96(FP), CX
-	TESTQ CX, CX
-	JZ    skip1
+TEXT ·avx2Sum1(SB), NOSPLIT, $0-128
+	MOVQ    from+72(FP), AX
+	MOVBQZX stream+88(FP), CX
+	TESTQ   CX, CX
+	JZ      skip1
 
 columns2:
 	LEAQ 64(AX), CX
@@ -7653,10 +8166,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), BX
-	MOVQ prefetch_base+88(FP), SI
+	MOVQ ahead+120(FP), BX
+	MOVQ prefetch_base+96(FP), SI
 	ADDQ AX, BX
-	MOVQ prefetch_len+96(FP), DI
+	MOVQ prefetch_len+104(FP), DI
 	SUBQ $0x01, DI
 	JL   done5
 
@@ -7743,28 +8256,41 @@ again6:
 done7:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip8
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip8:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip9
+	ADDQ     AX, BX
+	VMOVNTDQ Y0, (BX)
+	VMOVNTDQ Y1, 32(BX)
+
+skip9:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns8:
+columns10:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip9
+	JG    skip11
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	MOVQ  singles+56(FP), BX
 	SUBQ  $0x01, BX
-	JL    done11
+	JL    done13
 
-again10:
+again12:
 	MOVQ    (DX), SI
 	ADDQ    $0x08, DX
 	ADDQ    AX, SI
@@ -7773,29 +8299,29 @@ again10:
 	VPXOR   Y2, Y0, Y0
 	VPXOR   Y3, Y1, Y1
 	SUBQ    $0x01, BX
-	JGE     again10
+	JGE     again12
 
-done11:
+done13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
 	VMOVDQU Y0, (BX)
 	VMOVDQU Y1, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns8
+	JMP     columns10
 
-skip9:
+skip11:
 	VZEROUPPER
 	RET
 
-// func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Plain2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain2(SB), NOSPLIT, $0-120
+TEXT ·avx2Plain2(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -7806,10 +8332,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -7981,24 +8507,50 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip15:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns16:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip17
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -8007,9 +8559,9 @@ columns12:
 	VPXOR Y4, Y4, Y4
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done19
 
-again14:
+again18:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -8043,15 +8595,15 @@ again14:
 	VPXOR          Y5, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again18
 
-done15:
+done19:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done21
 
-again16:
+again20:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -8061,18 +8613,18 @@ again16:
 	VMOVDQU (R9), Y5
 	VMOVDQU 32(R9), Y6
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done23
 
-again18:
+again22:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y5, Y5
 	VPXOR 32(R9), Y6, Y6
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again22
 
-done19:
+done23:
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
@@ -8101,9 +8653,9 @@ done19:
 	VPXOR          Y5, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again20
 
-done17:
+done21:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -8115,20 +8667,20 @@ done17:
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns16
 
-skip13:
+skip17:
 	VZEROUPPER
 	RET
 
-// func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Sum2(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum2(SB), NOSPLIT, $0-120
+TEXT ·avx2Sum2(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -8139,10 +8691,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -8303,24 +8855,50 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip16:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns17:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip18
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -8329,9 +8907,9 @@ columns13:
 	VPXOR Y4, Y4, Y4
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done20
 
-again15:
+again19:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -8357,15 +8935,15 @@ again15:
 	VPXOR          Y5, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again19
 
-done16:
+done20:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done22
 
-again17:
+again21:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -8375,18 +8953,18 @@ again17:
 	VMOVDQU (R9), Y5
 	VMOVDQU 32(R9), Y6
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done24
 
-again19:
+again23:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y5, Y5
 	VPXOR 32(R9), Y6, Y6
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again23
 
-done20:
+done24:
 	VPSRLQ         $0x04, Y5, Y7
 	VPAND          Y0, Y7, Y7
 	VPAND          Y0, Y5, Y5
@@ -8405,16 +8983,16 @@ done20:
 	VPXOR          Y5, Y2, Y2
 	ADDQ           $0x00000020, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again21
 
-done18:
+done22:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip25
 	VPXOR   Y1, Y3, Y3
 	VPXOR   Y2, Y4, Y4
 
-skip21:
+skip25:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -8426,20 +9004,20 @@ skip21:
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns17
 
-skip14:
+skip18:
 	VZEROUPPER
 	RET
 
-// func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Plain3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain3(SB), NOSPLIT, $0-120
+TEXT ·avx2Plain3(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -8450,10 +9028,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -8647,29 +9225,68 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip15:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip16
 	ADDQ    AX, BX
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip16:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip17
+	ADDQ     AX, BX
+	VMOVNTDQ Y5, (BX)
+	VMOVNTDQ Y6, 32(BX)
+
+skip17:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns18:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip19
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -8680,9 +9297,9 @@ columns12:
 	VPXOR Y6, Y6, Y6
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done21
 
-again14:
+again20:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -8726,15 +9343,15 @@ again14:
 	VPXOR          Y7, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again20
 
-done15:
+done21:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done23
 
-again16:
+again22:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -8744,18 +9361,18 @@ again16:
 	VMOVDQU (R9), Y7
 	VMOVDQU 32(R9), Y8
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done25
 
-again18:
+again24:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y7, Y7
 	VPXOR 32(R9), Y8, Y8
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again24
 
-done19:
+done25:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
@@ -8794,9 +9411,9 @@ done19:
 	VPXOR          Y7, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again22
 
-done17:
+done23:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -8813,20 +9430,20 @@ done17:
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns18
 
-skip13:
+skip19:
 	VZEROUPPER
 	RET
 
-// func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Sum3(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum3(SB), NOSPLIT, $0-120
+TEXT ·avx2Sum3(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -8837,10 +9454,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -9025,29 +9642,68 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip16:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip17
 	ADDQ    AX, BX
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip17:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip18
+	ADDQ     AX, BX
+	VMOVNTDQ Y5, (BX)
+	VMOVNTDQ Y6, 32(BX)
+
+skip18:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns19:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip20
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -9058,9 +9714,9 @@ columns13:
 	VPXOR Y6, Y6, Y6
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done22
 
-again15:
+again21:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -9096,15 +9752,15 @@ again15:
 	VPXOR          Y7, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again21
 
-done16:
+done22:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done24
 
-again17:
+again23:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -9114,18 +9770,18 @@ again17:
 	VMOVDQU (R9), Y7
 	VMOVDQU 32(R9), Y8
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done26
 
-again19:
+again25:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y7, Y7
 	VPXOR 32(R9), Y8, Y8
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again25
 
-done20:
+done26:
 	VPSRLQ         $0x04, Y7, Y9
 	VPAND          Y0, Y9, Y9
 	VPAND          Y0, Y7, Y7
@@ -9154,18 +9810,18 @@ done20:
 	VPXOR          Y7, Y4, Y4
 	ADDQ           $0x00000040, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again23
 
-done18:
+done24:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip27
 	VPXOR   Y1, Y5, Y5
 	VPXOR   Y2, Y6, Y6
 	VPXOR   Y3, Y5, Y5
 	VPXOR   Y4, Y6, Y6
 
-skip21:
+skip27:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -9182,20 +9838,20 @@ skip21:
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns19
 
-skip14:
+skip20:
 	VZEROUPPER
 	RET
 
-// func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Plain4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Plain4(SB), NOSPLIT, $0-120
+TEXT ·avx2Plain4(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -9206,10 +9862,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -9425,34 +10081,86 @@ done11:
 done9:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip12
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip12:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip13
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip13:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip14
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
+
+skip14:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip15
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip15:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip16
 	ADDQ    AX, BX
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
+
+skip16:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip17
+	ADDQ     AX, BX
+	VMOVNTDQ Y5, (BX)
+	VMOVNTDQ Y6, 32(BX)
+
+skip17:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip18
 	ADDQ    AX, BX
 	VMOVDQU Y7, (BX)
 	VMOVDQU Y8, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip18:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip19
+	ADDQ     AX, BX
+	VMOVNTDQ Y7, (BX)
+	VMOVNTDQ Y8, 32(BX)
+
+skip19:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns12:
+columns20:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip13
+	JG    skip21
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -9465,9 +10173,9 @@ columns12:
 	VPXOR Y8, Y8, Y8
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done15
+	JL    done23
 
-again14:
+again22:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -9521,15 +10229,15 @@ again14:
 	VPXOR          Y9, Y8, Y8
 	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, SI
-	JGE            again14
+	JGE            again22
 
-done15:
+done23:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done17
+	JL   done25
 
-again16:
+again24:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -9539,18 +10247,18 @@ again16:
 	VMOVDQU (R9), Y9
 	VMOVDQU 32(R9), Y10
 	SUBQ    $0x01, R8
-	JL      done19
+	JL      done27
 
-again18:
+again26:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y9, Y9
 	VPXOR 32(R9), Y10, Y10
 	SUBQ  $0x01, R8
-	JGE   again18
+	JGE   again26
 
-done19:
+done27:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
@@ -9599,9 +10307,9 @@ done19:
 	VPXOR          Y9, Y8, Y8
 	ADDQ           $0x00000080, BX
 	SUBQ           $0x01, DI
-	JGE            again16
+	JGE            again24
 
-done17:
+done25:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -9623,20 +10331,20 @@ done17:
 	VMOVDQU Y7, (BX)
 	VMOVDQU Y8, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns12
+	JMP     columns20
 
-skip13:
+skip21:
 	VZEROUPPER
 	RET
 
-// func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, prefetch []uintptr, ahead int)
+// func avx2Sum4(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from int, to int, stream bool, prefetch []uintptr, ahead int)
 // Requires: AVX, AVX2, MMX+
-TEXT ·avx2Sum4(SB), NOSPLIT, $0-120
+TEXT ·avx2Sum4(SB), NOSPLIT, $0-128
 	MOVL         $0x0000000f, AX
 	VMOVD        AX, X0
 	VPBROADCASTB X0, Y0
 	MOVQ         from+72(FP), AX
-	MOVQ         prefetch_len+96(FP), CX
+	MOVBQZX      stream+88(FP), CX
 	TESTQ        CX, CX
 	JZ           skip1
 
@@ -9647,10 +10355,10 @@ columns2:
 	JG   skip3
 	MOVQ operands+0(FP), DX
 	MOVQ tables_base+8(FP), BX
-	MOVQ ahead+112(FP), SI
-	MOVQ prefetch_base+88(FP), DI
+	MOVQ ahead+120(FP), SI
+	MOVQ prefetch_base+96(FP), DI
 	ADDQ AX, SI
-	MOVQ prefetch_len+96(FP), R8
+	MOVQ prefetch_len+104(FP), R8
 	SUBQ $0x01, R8
 	JL   done5
 
@@ -9859,34 +10567,86 @@ done9:
 skip12:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip13
 	ADDQ    AX, BX
 	VMOVDQU Y1, (BX)
 	VMOVDQU Y2, 32(BX)
+
+skip13:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip14
+	ADDQ     AX, BX
+	VMOVNTDQ Y1, (BX)
+	VMOVNTDQ Y2, 32(BX)
+
+skip14:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip15
 	ADDQ    AX, BX
 	VMOVDQU Y3, (BX)
 	VMOVDQU Y4, 32(BX)
+
+skip15:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip16
+	ADDQ     AX, BX
+	VMOVNTDQ Y3, (BX)
+	VMOVNTDQ Y4, 32(BX)
+
+skip16:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip17
 	ADDQ    AX, BX
 	VMOVDQU Y5, (BX)
 	VMOVDQU Y6, 32(BX)
+
+skip17:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip18
+	ADDQ     AX, BX
+	VMOVNTDQ Y5, (BX)
+	VMOVNTDQ Y6, 32(BX)
+
+skip18:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
+	TESTQ   BX, BX
+	JZ      skip19
 	ADDQ    AX, BX
 	VMOVDQU Y7, (BX)
 	VMOVDQU Y8, 32(BX)
-	MOVQ    CX, AX
-	JMP     columns2
+
+skip19:
+	MOVQ     (DX), BX
+	ADDQ     $0x08, DX
+	TESTQ    BX, BX
+	JZ       skip20
+	ADDQ     AX, BX
+	VMOVNTDQ Y7, (BX)
+	VMOVNTDQ Y8, 32(BX)
+
+skip20:
+	MOVQ CX, AX
+	JMP  columns2
 
 skip3:
 skip1:
-columns13:
+columns21:
 	LEAQ  64(AX), CX
 	MOVQ  to+80(FP), DX
 	CMPQ  CX, DX
-	JG    skip14
+	JG    skip22
 	MOVQ  operands+0(FP), DX
 	MOVQ  tables_base+8(FP), BX
 	VPXOR Y1, Y1, Y1
@@ -9899,9 +10659,9 @@ columns13:
 	VPXOR Y8, Y8, Y8
 	MOVQ  singles+56(FP), SI
 	SUBQ  $0x01, SI
-	JL    done16
+	JL    done24
 
-again15:
+again23:
 	MOVQ           (DX), DI
 	ADDQ           $0x08, DX
 	ADDQ           AX, DI
@@ -9947,15 +10707,15 @@ again15:
 	VPXOR          Y9, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, SI
-	JGE            again15
+	JGE            again23
 
-done16:
+done24:
 	MOVQ groups_base+32(FP), SI
 	MOVQ groups_len+40(FP), DI
 	SUBQ $0x01, DI
-	JL   done18
+	JL   done26
 
-again17:
+again25:
 	MOVQ    (SI), R8
 	ADDQ    $0x08, SI
 	DECQ    R8
@@ -9965,18 +10725,18 @@ again17:
 	VMOVDQU (R9), Y9
 	VMOVDQU 32(R9), Y10
 	SUBQ    $0x01, R8
-	JL      done20
+	JL      done28
 
-again19:
+again27:
 	MOVQ  (DX), R9
 	ADDQ  $0x08, DX
 	ADDQ  AX, R9
 	VPXOR (R9), Y9, Y9
 	VPXOR 32(R9), Y10, Y10
 	SUBQ  $0x01, R8
-	JGE   again19
+	JGE   again27
 
-done20:
+done28:
 	VPSRLQ         $0x04, Y9, Y11
 	VPAND          Y0, Y11, Y11
 	VPAND          Y0, Y9, Y9
@@ -10015,12 +10775,12 @@ done20:
 	VPXOR          Y9, Y6, Y6
 	ADDQ           $0x00000060, BX
 	SUBQ           $0x01, DI
-	JGE            again17
+	JGE            again25
 
-done18:
+done26:
 	MOVBQZX fold+64(FP), BX
 	TESTQ   BX, BX
-	JZ      skip21
+	JZ      skip29
 	VPXOR   Y1, Y7, Y7
 	VPXOR   Y2, Y8, Y8
 	VPXOR   Y3, Y7, Y7
@@ -10028,7 +10788,7 @@ done18:
 	VPXOR   Y5, Y7, Y7
 	VPXOR   Y6, Y8, Y8
 
-skip21:
+skip29:
 	MOVQ    (DX), BX
 	ADDQ    $0x08, DX
 	ADDQ    AX, BX
@@ -10050,8 +10810,14 @@ skip21:
 	VMOVDQU Y7, (BX)
 	VMOVDQU Y8, 32(BX)
 	MOVQ    CX, AX
-	JMP     columns13
+	JMP     columns21
 
-skip14:
+skip22:
 	VZEROUPPER
+	RET
+
+// func storeFence()
+// Requires: MMX+
+TEXT ·storeFence(SB), NOSPLIT, $0
+	SFENCE
 	RET

@@ -25,9 +25,7 @@ type pass struct {
 	factors  []byte // rows for each term
 	operands []Region
 	kernel   kernel
-	// first is where the operands start among the program's, and fresh the range of the program's fresh
-	// operands that are this pass's.
-	first int
+	// fresh is the range of the program's fresh operands that are this pass's.
 	fresh struct{ from, to int }
 }
 
@@ -81,6 +79,14 @@ func newPass(in, out []Region, matrix [][]byte) pass {
 	}
 	p.operands = append(p.operands, out...)
 	return p
+}
+
+func (p *pass) inputs() []Region {
+	outputs := p.rows
+	if p.sum {
+		outputs++
+	}
+	return p.operands[:len(p.operands)-outputs]
 }
 
 func (p *pass) addTerm(c column, regions ...Region) {

@@ -28,15 +28,11 @@ type Program struct {
 	window int
 	// streamFrom is the region size from which the buffers are too large to be in a cache.
 	streamFrom int
-	// operands joins those of all the passes. scratchOperands indexes the ones in Scratch, and
-	// freshOperands the first use of every other region.
-	operands                       []operand
-	scratchOperands, freshOperands []int
+	// fence is nil if the tier cannot stream.
+	fence            func()
+	cached, streamed layout
+	fresh            []operand
 }
-
-// An operand is a Region packed for quick address arithmetic. It numbers the buffers of all spaces
-// together: inputs, outputs, then scratch.
-type operand struct{ buffer, index uint32 }
 
 // Compile prepares steps to run, in order, on the fastest tier. It keeps no reference to them.
 func Compile(steps []Step) (*Program, error) { return Tiers()[0].Compile(steps) }
@@ -63,7 +59,11 @@ func (t Tier) Compile(steps []Step) (*Program, error) {
 		}
 	}
 	p.measureExtents()
-	p.indexOperands()
+	p.cached = p.layOutCached()
+	p.findFresh()
+	if p.vectorized && kernelSets[set].fence != nil {
+		p.fence, p.streamed = kernelSets[set].fence, p.layOutStreamed()
+	}
 	p.fitToCaches()
 	return p, nil
 }
@@ -81,29 +81,13 @@ func (p *Program) measureExtents() {
 	}
 }
 
-func (p *Program) indexOperands() {
-	first := [...]int{Input: 0, Output: len(p.extents[Input]), Scratch: len(p.extents[Input]) + len(p.extents[Output])}
-	seen := map[operand]bool{}
-	for i := range p.passes {
-		pass := &p.passes[i]
-		pass.first, pass.fresh.from = len(p.operands), len(p.freshOperands)
-		for _, r := range pass.operands {
-			o := operand{uint32(first[r.Space] + r.Buffer), uint32(r.Index)}
-			if r.Space == Scratch {
-				p.scratchOperands = append(p.scratchOperands, len(p.operands))
-			} else if !seen[o] {
-				seen[o] = true
-				p.freshOperands = append(p.freshOperands, len(p.operands))
-			}
-			p.operands = append(p.operands, o)
-		}
-		pass.fresh.to = len(p.freshOperands)
-	}
-}
-
 // fitToCaches chooses the window, and from what size to stream.
 func (p *Program) fitToCaches() {
-	regions := max(1, len(p.freshOperands))
+	regions := len(p.fresh)
+	for _, extent := range p.extents[Output] {
+		regions += extent
+	}
+	regions = max(1, regions)
 	p.streamFrom = sharedCacheBytes / regions
 	p.window = min(max(ownCacheBytes/regions/minWindow, 1)*minWindow, maxWindow)
 	if len(p.passes) == 1 && p.extents[Scratch] == nil {

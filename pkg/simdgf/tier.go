@@ -26,15 +26,17 @@ func Tiers() []Tier {
 // vectorBytes is the unit in which the kernels work. What is left over goes to the portable code.
 const vectorBytes = 64
 
-// A kernel runs a pass on bytes from..to of its operands, a positive multiple of vectorBytes.
-// As it goes it prefetches from some other addresses, at its own column plus ahead.
+// A kernel runs a pass on bytes from..to of its operands, a multiple of vectorBytes. With stream its operands are
+// those of layOutStreamed, and as it goes it prefetches from some other addresses, at its own column plus ahead.
 type kernel func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int,
-	prefetch []uintptr, ahead int)
+	stream bool, prefetch []uintptr, ahead int)
 
 type kernelSet struct {
 	tier        Tier
 	appendTable func(tables []byte, factor byte) []byte
 	plain, sum  [passOutputs]kernel // by the number of outputs, less one
+	// fence orders streamed stores before later ones. It is nil if the kernels cannot stream.
+	fence func()
 }
 
 var kernelSets = supportedKernelSets()

@@ -12,7 +12,7 @@ func supportedKernelSets() []kernelSet {
 }
 
 func neonKernel(rows int, sum bool) kernel {
-	return func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int, _ []uintptr, _ int) {
+	return func(operands *uintptr, tables []byte, groups []int, singles int, fold bool, from, to int, _ bool, _ []uintptr, _ int) {
 		neon(operands, tables, groups, singles, from, to, rows, sum, fold)
 	}
 }
