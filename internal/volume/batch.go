@@ -9,18 +9,19 @@ type batch struct {
 	payload []byte
 	offsets map[int64]int // in the payload, of each page that was written and not trimmed since
 	trims   ops
-	flushed bool // somebody waits for it
+	flushed bool   // somebody waits for it
+	draft   *draft // set once the batch takes no more
 }
 
 func newBatch() *batch { return &batch{offsets: map[int64]int{}} }
 
 func (b *batch) reset() {
 	clear(b.offsets)
-	b.ops, b.payload, b.trims, b.flushed = b.ops[:0], b.payload[:0], b.trims[:0], false
+	b.ops, b.payload, b.trims, b.flushed, b.draft = b.ops[:0], b.payload[:0], b.trims[:0], false, nil
 }
 
 func (b *batch) full(sizing sizing) bool {
-	return int64(len(b.payload)) >= sizing.stripePages*pageSize || len(b.trims) >= maxBatchTrims
+	return b.draft != nil || int64(len(b.payload)) >= sizing.stripePages*pageSize || len(b.trims) >= maxBatchTrims
 }
 
 // write takes whole pages until the batch is full, and returns how many bytes it took.

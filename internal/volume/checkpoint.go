@@ -76,7 +76,7 @@ func (v *Volume) checkpoint(kind checkpointKind) error {
 			v.mu.Unlock()
 		}
 		if len(ch.payload) > 0 {
-			err = v.inTurn(func() error { return v.append(shardset.CheckpointSegment, ch.descriptor(), ch.payload, nil) })
+			err = v.inTurn(func() error { return v.append(v.newDraft(shardset.CheckpointSegment, ch.descriptor(), ch.payload)) })
 		}
 	}
 	if err != nil {

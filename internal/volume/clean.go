@@ -150,7 +150,7 @@ func (v *Volume) sendMove() error {
 		v.mu.Lock()
 		v.cleaned += int64(len(kept))
 		v.mu.Unlock()
-		return v.appendData(changes, kept)
+		return v.append(v.draftData(changes, kept))
 	})
 }
 

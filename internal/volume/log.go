@@ -30,7 +30,6 @@ type logState struct {
 	tail       *segment
 	nextNumber uint64
 	limit      time.Duration
-	parity     []byte
 }
 
 // inTurn runs do with the log to itself. The log cannot go on from an error, so that ends the volume.
@@ -66,17 +65,18 @@ func (v *Volume) persist(attempt func() error) error {
 
 // append stores one stripe on the whole write set, and then applies its changes to the map.
 // With no descriptor it only has the write set confirm that this is still the writer.
-func (v *Volume) append(kind shardset.SegmentKind, descriptor, payload []byte, changes ops) error {
-	stripe, blocks, err := v.encode(descriptor, payload)
-	if err != nil {
+func (v *Volume) append(d *draft) error {
+	if err := d.encode(); err != nil {
 		return err
 	}
-	err = v.persist(func() error {
-		if err := v.prepareTail(kind); err != nil {
+	defer d.release()
+	stripe := d.stripe
+	err := v.persist(func() error {
+		if err := v.prepareTail(d.kind); err != nil {
 			return err
 		}
 		tail := v.log.tail
-		if len(descriptor) == 0 {
+		if len(stripe.Descriptor) == 0 {
 			return v.toWriteSet(func(ctx context.Context, _ int, c shardserver.Client) error {
 				return c.Append(ctx, v.log.authority, tail.ID)
 			})
@@ -84,7 +84,7 @@ func (v *Volume) append(kind shardset.SegmentKind, descriptor, payload []byte, c
 		stripe.Offset = tail.Length
 		start := time.Now()
 		err := v.toWriteSet(func(ctx context.Context, i int, c shardserver.Client) error {
-			return c.Append(ctx, v.log.authority, tail.ID, shardserver.Record{Stripe: stripe, Block: blocks[i]})
+			return c.Append(ctx, v.log.authority, tail.ID, shardserver.Record{Stripe: stripe, Block: d.blocks[i]})
 		})
 		if err == nil {
 			v.log.limit = min(3*time.Since(start), maxWriteLimit)
@@ -95,33 +95,13 @@ func (v *Volume) append(kind shardset.SegmentKind, descriptor, payload []byte, c
 		v.catalog.addOverhang(tail, stripe.Layout().End(v.group.SubSymbols)-stripe.Offset)
 		return err
 	})
-	if err != nil || len(descriptor) == 0 {
+	if err != nil || len(stripe.Descriptor) == 0 {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.logged += int64(len(payload))
-	return v.catalog.apply(v.log.tail, stripe.Layout(), stripe.Layout().End(v.group.SubSymbols), changes)
-}
-
-func (v *Volume) encode(descriptor, payload []byte) (shardserver.Stripe, [][]byte, error) {
-	g := v.group
-	// Only a commit changes the sizing, so the turn is enough to read it.
-	stripe := shardserver.Stripe{SubSymbolSize: v.sizing.subSymbolSize(len(payload)), Descriptor: descriptor, Checksums: make([]uint32, g.N)}
-	size, blocks := stripe.SubSymbolSize*g.SubSymbols, make([][]byte, g.N)
-	if size == 0 {
-		return stripe, blocks, nil
-	}
-	payload = append(payload, make([]byte, g.K*size-len(payload))...)
-	v.log.parity = slices.Grow(v.log.parity[:0], (g.N-g.K)*size)[:(g.N-g.K)*size]
-	blocks = slices.AppendSeq(slices.AppendSeq(blocks[:0], slices.Chunk(payload, size)), slices.Chunk(v.log.parity, size))
-	if err := g.Code.Encode(blocks); err != nil {
-		return stripe, nil, err
-	}
-	for i, block := range blocks {
-		stripe.Checksums[i] = shardserver.Checksum(block)
-	}
-	return stripe, blocks, nil
+	v.logged += int64(len(d.payload))
+	return v.catalog.apply(v.log.tail, stripe.Layout(), stripe.Layout().End(v.group.SubSymbols), d.changes)
 }
 
 // prepareTail commits a new tail if this one cannot take another stripe of the kind.

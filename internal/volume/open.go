@@ -133,7 +133,7 @@ func (v *Volume) repeat(last replayed) error {
 	if err != nil {
 		return err
 	}
-	return v.inTurn(func() error { return v.appendData(last.changes, payload) })
+	return v.inTurn(func() error { return v.append(v.draftData(last.changes, payload)) })
 }
 
 func (v *Volume) openReader(ctx context.Context, view shardset.View) error {

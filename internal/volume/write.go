@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"context"
 	"time"
-
-	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
 // writeBackDelay is how long an unflushed write stays only in memory.
@@ -149,6 +147,10 @@ func (v *Volume) buffer(page int64, data []byte) (taken int) {
 func (v *Volume) noteChange() {
 	v.lastWrite = time.Now()
 	if v.open.full(v.sizing) {
+		// A full batch takes no more changes, so it can be encoded while the one before it is being stored.
+		d := v.draftData(v.open.ops, v.open.payload)
+		v.open.draft = d
+		go func() { _ = d.encode() }()
 		v.flusher.ring()
 	}
 }
@@ -195,7 +197,7 @@ func (v *Volume) storeBatches() {
 		if !v.seal(aged) {
 			continue
 		}
-		if v.inTurn(func() error { return v.appendData(v.sending.ops, v.sending.payload) }) != nil {
+		if v.inTurn(func() error { return v.append(v.sending.draft) }) != nil {
 			return
 		}
 		ticker.Reset(writeBackDelay)
@@ -218,12 +220,11 @@ func (v *Volume) seal(aged bool) bool {
 	if !v.open.flushed && !v.open.full(v.sizing) && (!aged || len(v.open.ops) == 0) {
 		return false
 	}
+	if v.open.draft == nil {
+		v.open.draft = v.draftData(v.open.ops, v.open.payload)
+	}
 	v.open, v.sending = v.sending, v.open
 	v.sealed++
 	v.changed.broadcast()
 	return true
-}
-
-func (v *Volume) appendData(changes ops, payload []byte) error {
-	return v.append(shardset.DataSegment, changes.encode(nil), payload, changes)
 }
