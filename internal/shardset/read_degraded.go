@@ -44,21 +44,25 @@ func inRounds[T any](ctx context.Context, g *Group, items []T, need func(T) int,
 func (a *attempt) readByXOR(ctx context.Context, parts []*part) {
 	g := a.group
 	parts = slices.DeleteFunc(slices.Clone(parts), func(p *part) bool { return a.shards|MaskOf(p.block) != g.All() })
-	inRounds(ctx, g, parts, func(p *part) int { return (g.N - 1) * len(p.Into) }, func(parts []*part, scratch []byte) {
+	inRounds(ctx, g, parts, func(p *part) int { return (g.N - 2) * len(p.Into) }, func(parts []*part, scratch []byte) {
 		reads := make([][]shardserver.BlockRead, g.N)
 		for _, p := range parts {
-			for i := range (g.All() &^ MaskOf(p.block)).Each() {
+			for j, i := range (g.All() &^ MaskOf(p.block)).Indexes() {
+				// The first lands where the sum belongs.
 				read := p.BlockRead
-				read.Into, scratch = scratch[:len(p.Into)], scratch[len(p.Into):]
+				if j > 0 {
+					read.Into, scratch = scratch[:len(p.Into)], scratch[len(p.Into):]
+				}
 				reads[i] = append(reads[i], read)
 			}
 		}
 		a.fetch(ctx, reads)
 		for _, p := range parts {
-			clear(p.Into)
 			whole := true
-			for i := range (g.All() &^ MaskOf(p.block)).Each() {
-				subtle.XORBytes(p.Into, p.Into, reads[i][0].Into)
+			for j, i := range (g.All() &^ MaskOf(p.block)).Indexes() {
+				if j > 0 {
+					subtle.XORBytes(p.Into, p.Into, reads[i][0].Into)
+				}
 				whole, reads[i] = whole && reads[i][0].Err == nil, reads[i][1:]
 			}
 			if whole {
