@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -15,6 +16,12 @@ import (
 type delivery struct {
 	sent [][]byte
 	errs shardset.Results
+}
+
+func (d delivery) release() {
+	for _, buf := range d.sent {
+		bufpool.Put(buf)
+	}
 }
 
 // fetch asks each helper for the same sub-symbols of every stripe, in one request. Blocks at hand supply their own.
@@ -28,7 +35,7 @@ func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment sha
 	for j, s := range stripes {
 		deliveries[j] = delivery{make([][]byte, from.N), make(shardset.Results, from.N)}
 		for i, subSymbols := range wants {
-			deliveries[j].sent[i] = make([]byte, len(subSymbols)*s.SubSymbolSize)
+			deliveries[j].sent[i] = bufpool.Get(len(subSymbols) * s.SubSymbolSize)
 			for _, read := range runsOf(segment, s.Layout(), subSymbols, deliveries[j].sent[i]) {
 				if s.have.Has(i) {
 					copy(read.Into, s.blocks[i][read.From:])
@@ -44,7 +51,7 @@ func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment sha
 	helpers := from.All().Where(func(i int) bool { return len(reads[i]) > 0 })
 	deadline := shardset.Deadline{Limit: shardset.SlowLimit, Enough: max(1, helpers.Count()-(from.N-from.K))}
 	results := from.Each(ctx, helpers, nil, deadline, func(ctx context.Context, i int, c shardserver.Client) error {
-		return c.Read(ctx, reads[i])
+		return c.InBackground().Read(ctx, reads[i])
 	})
 	for i := range helpers.Each() {
 		for x, read := range reads[i] {

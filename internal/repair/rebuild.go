@@ -17,11 +17,10 @@ import (
 
 // A rebuilder computes blocks from what other shards send. It is safe for concurrent use.
 type rebuilder struct {
-	group       *shardset.Group
-	previous    *shardset.Group // nil unless this is a planned move
-	limiter     *rate.Limiter
-	wholeBlocks bool
-	readBytes   atomic.Int64
+	group     *shardset.Group
+	previous  *shardset.Group // nil unless this is a planned move
+	limiter   *rate.Limiter
+	readBytes atomic.Int64
 }
 
 // A stripeWork is the blocks wanted of one stripe.
@@ -103,9 +102,6 @@ func (b *rebuilder) lostBlocks(s *stripeWork) (shardset.Mask, bool) {
 	lost := s.gone() | s.away
 	spare := g.N - g.K - lost.Count()
 	lost |= (g.All() &^ g.Responsive() &^ lost).First(spare)
-	if b.wholeBlocks {
-		lost |= (g.All() &^ lost).First(g.N - g.K - lost.Count())
-	}
 	return lost, spare >= 0
 }
 
@@ -139,6 +135,7 @@ func (b *rebuilder) rebuildAlike(ctx context.Context, segment shardserver.Segmen
 				return fmt.Errorf("segment %v at %d: %w", segment, s.Offset, err)
 			}
 		}
+		fetched[j].release()
 	}
 	return nil
 }

@@ -30,8 +30,6 @@ type Options struct {
 	// Progress is called after each step, never concurrently.
 	Progress func(Report)
 	Log      logr.Logger
-	// WholeBlocks reads k whole blocks, as Reed-Solomon would, for comparison.
-	WholeBlocks bool
 }
 
 // A Report is what a repair has done.
@@ -81,7 +79,7 @@ func Run(ctx context.Context, set *shardset.Set, options Options) (Report, error
 	if err != nil {
 		return r.report, err
 	}
-	r.limiter, r.wholeBlocks = newLimiter(options.MaxBandwidth), options.WholeBlocks
+	r.limiter = newLimiter(options.MaxBandwidth)
 
 	for lostBefore := false; ; {
 		before := r.report.RebuiltBytes

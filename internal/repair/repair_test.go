@@ -102,9 +102,6 @@ func TestTwoBlocksArePlannedTogether(t *testing.T) {
 		if report := run(t, c, Options{Indexes: []int{5}}); report != (Report{}) {
 			t.Fatalf("a shard that missed no write was sent %+v", report)
 		}
-
-		c.Replace(0)
-		wantRatio(t, run(t, c, Options{Indexes: []int{0}, WholeBlocks: true}), 1, 1)
 		wantWhole(t, c, want)
 	})
 }

@@ -1,60 +1,37 @@
 package shardserver
 
 import (
+	"bytes"
 	"context"
-	"fmt"
-	"net"
-	"net/url"
-	"strconv"
-	"time"
+	"errors"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
-	"google.golang.org/grpc/credentials"
-	"google.golang.org/grpc/keepalive"
 
-	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
-
-// Dial prepares a connection to HOST:PORT. It connects on first use, and again whenever it must.
-func Dial(address string, creds credentials.TransportCredentials) (*grpc.ClientConn, error) {
-	_, port, err := net.SplitHostPort(address)
-	if number, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || number == 0 {
-		return nil, fmt.Errorf("shard address %q is not HOST:PORT", address)
-	}
-	var dialer net.Dialer
-	return grpc.NewClient("passthrough:///"+url.PathEscape(address),
-		// A dialer of our own keeps the address from being read as a scheme, and traffic away from proxies.
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			return dialer.DialContext(ctx, "tcp", address)
-		}),
-		grpc.WithAuthority(ServerName),
-		grpc.WithTransportCredentials(creds),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageSize), grpc.ForceCodecV2(newCodec())),
-		grpc.WithStaticStreamWindowSize(windowSize),
-		grpc.WithStaticConnWindowSize(windowSize),
-		grpc.WithReadBufferSize(bufferSize),
-		grpc.WithWriteBufferSize(bufferSize),
-		grpc.WithDisableRetry(),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout}),
-		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: time.Second},
-			MinConnectTimeout: 5 * time.Second,
-		}),
-	)
-}
 
 // A Client talks to one shard. It is cheap to make and safe for concurrent use.
 // Every change it asks for is durable when the call returns, except Collect's.
 type Client struct {
-	rpc   shardpb.ShardClient
-	shard Identity
+	rpc        shardpb.ShardClient
+	lanes      *lanePool
+	shard      Identity
+	background bool
 }
 
 // NewClient returns a client for the given shard. Status alone works with a zero Identity.
 func NewClient(conn grpc.ClientConnInterface, shard Identity) Client {
-	return Client{rpc: shardpb.NewShardClient(conn), shard: shard}
+	client := Client{rpc: shardpb.NewShardClient(conn), shard: shard}
+	if dialed, ok := conn.(*Conn); ok {
+		client.lanes = dialed.lanes
+	}
+	return client
+}
+
+// InBackground returns a client whose reads the shard slows to 64 MiB/s while it is busy with others.
+func (c Client) InBackground() Client {
+	c.background = true
+	return c
 }
 
 func (c Client) target() *shardpb.Target { return targetToProto(c.shard.Target) }
@@ -106,29 +83,38 @@ func (c Client) commitRequest(authority Authority, sequence uint64, manifest []b
 
 // Append extends a segment with a writer's new records. With none, it only checks the authority.
 func (c Client) Append(ctx context.Context, authority Authority, segment SegmentID, records ...Record) error {
-	_, err := c.rpc.Append(ctx, &shardpb.AppendRequest{
-		Target: c.target(), Authority: authorityToProto(authority),
-		Segment: segmentToProto(segment), Headers: c.headersOf(segment, records), Blocks: blocksOf(records),
-	})
+	request := &shardpb.AppendRequest{
+		Target: c.target(), Authority: authorityToProto(authority), Segment: segmentToProto(segment), Headers: c.headersOf(segment, records),
+	}
+	err := c.lanes.call(ctx, laneCall{kind: appendFrame, request: request, bulk: blocksOf(records), reply: &shardpb.Done{}})
+	if errors.Is(err, errNoLane) {
+		request.Blocks = bytes.Join(blocksOf(records), nil)
+		_, err = c.rpc.Append(ctx, request)
+	}
 	return fromStatus(err)
 }
 
 // Fill extends a segment with rebuilt records. It needs no authority: they are what some writer once appended.
 func (c Client) Fill(ctx context.Context, segment SegmentID, records ...Record) error {
-	_, err := c.rpc.Fill(ctx, c.fillRequest(segment, records))
+	request := c.fillRequest(segment, records)
+	err := c.lanes.call(ctx, laneCall{kind: fillFrame, request: request, bulk: blocksOf(records), reply: &shardpb.Done{}})
+	if errors.Is(err, errNoLane) {
+		request.Blocks = bytes.Join(blocksOf(records), nil)
+		_, err = c.rpc.Fill(ctx, request)
+	}
 	return fromStatus(err)
 }
 
 // Rewrite stores rebuilt records in place of damaged ones.
 func (c Client) Rewrite(ctx context.Context, segment SegmentID, records ...Record) error {
-	_, err := c.rpc.Rewrite(ctx, c.fillRequest(segment, records))
+	request := c.fillRequest(segment, records)
+	request.Blocks = bytes.Join(blocksOf(records), nil)
+	_, err := c.rpc.Rewrite(ctx, request)
 	return fromStatus(err)
 }
 
 func (c Client) fillRequest(segment SegmentID, records []Record) *shardpb.FillRequest {
-	return &shardpb.FillRequest{
-		Target: c.target(), Segment: segmentToProto(segment), Headers: c.headersOf(segment, records), Blocks: blocksOf(records),
-	}
+	return &shardpb.FillRequest{Target: c.target(), Segment: segmentToProto(segment), Headers: c.headersOf(segment, records)}
 }
 
 func (c Client) headersOf(segment SegmentID, records []Record) []*shardpb.Header {
@@ -139,15 +125,10 @@ func (c Client) headersOf(segment SegmentID, records []Record) []*shardpb.Header
 	return headers
 }
 
-// blocksOf copies, because gRPC may still be reading a request after its call was given up.
-func blocksOf(records []Record) []byte {
-	size := 0
-	for _, r := range records {
-		size += len(r.Block)
-	}
-	blocks := bufpool.Get(size)[:0]
-	for _, r := range records {
-		blocks = append(blocks, r.Block...)
+func blocksOf(records []Record) [][]byte {
+	blocks := make([][]byte, len(records))
+	for i, r := range records {
+		blocks[i] = r.Block
 	}
 	return blocks
 }

@@ -3,8 +3,8 @@ package shardserver
 import (
 	"context"
 	"errors"
+	"hash/crc32"
 
-	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -40,8 +40,8 @@ func (c Client) Read(ctx context.Context, reads []BlockRead) error {
 	return nil
 }
 
-func (c Client) readOnce(ctx context.Context, reads []BlockRead) error {
-	request := &shardpb.ReadRequest{Target: c.target(), Ranges: make([]*shardpb.Range, len(reads))}
+func (c Client) readRequest(reads []BlockRead) *shardpb.ReadRequest {
+	request := &shardpb.ReadRequest{Target: c.target(), Ranges: make([]*shardpb.Range, len(reads)), Background: c.background}
 	for i, r := range reads {
 		request.Ranges[i] = &shardpb.Range{
 			BlockOffset: r.Layout.BlockOffset, SubSymbolSize: uint32(r.Layout.SubSymbolSize),
@@ -51,29 +51,54 @@ func (c Client) readOnce(ctx context.Context, reads []BlockRead) error {
 			request.Ranges[i].Segment = segmentToProto(r.Segment)
 		}
 	}
-	response, err := c.rpc.Read(ctx, request)
+	return request
+}
+
+func (c Client) readOnce(ctx context.Context, reads []BlockRead) error {
+	var (
+		request  = c.readRequest(reads)
+		response = &shardpb.ReadResponse{}
+		into     [][]byte
+	)
+	sortOut := func() [][]byte {
+		into = make([][]byte, 0, len(reads))
+		for i := range reads {
+			if reason, failed := response.GetFailures()[uint32(i)]; failed {
+				reads[i].Err = errorOf(reason)
+			} else {
+				reads[i].Err, into = nil, append(into, reads[i].Into)
+			}
+		}
+		return into
+	}
+	err := c.lanes.call(ctx, laneCall{kind: readFrame, request: request, reply: response, into: sortOut})
+	if errors.Is(err, errNoLane) {
+		if response, err = c.rpc.Read(ctx, request); err == nil && !scatter(response.GetData(), sortOut()) {
+			return errGarbled
+		}
+	}
 	if err != nil {
 		return fromStatus(err)
 	}
-	data := response.GetData()
-	defer bufpool.Put(data)
-	if Checksum(data) != response.GetChecksum() {
-		return errGarbled
+	var checksum uint32
+	for _, part := range into {
+		checksum = crc32.Update(checksum, castagnoli, part)
 	}
-	for i := range reads {
-		r := &reads[i]
-		if reason, failed := response.GetFailures()[uint32(i)]; failed {
-			r.Err = errorOf(reason)
-		} else if len(data) < len(r.Into) {
-			return errGarbled
-		} else {
-			r.Err, data = nil, data[copy(r.Into, data):]
-		}
-	}
-	if len(data) != 0 {
+	if checksum != response.GetChecksum() {
 		return errGarbled
 	}
 	return nil
+}
+
+// scatter reports whether data fills the parts exactly.
+func scatter(data []byte, parts [][]byte) bool {
+	if len(data) != totalSize(parts) {
+		return false
+	}
+	for _, part := range parts {
+		data = data[copy(part, data):]
+	}
+	return true
 }
 
 // Headers returns the stripes that follow one another from the offset from, and start before to.

@@ -20,7 +20,9 @@ func openFaulty(t *testing.T, disk *faultfs.Disk) *Store {
 }
 
 func onWire(records ...Record) *shardpb.FillRequest {
-	return Client{shard: testShard}.fillRequest(testSegment, records)
+	request := Client{shard: testShard}.fillRequest(testSegment, records)
+	request.Blocks = bytes.Join(blocksOf(records), nil)
+	return request
 }
 
 // Whenever the power goes, the shard comes back with what it acknowledged, at most one step more, and no damage.
@@ -28,6 +30,9 @@ func TestAPowerCutAtEveryStep(t *testing.T) {
 	records, target := makeRecords(64, 4160, 128), testShard.Target
 	large := bytes.Repeat([]byte("m"), 2*superblockStep)
 	for cut, finished := 1, false; !finished; cut++ {
+		if cut > 1000 {
+			t.Fatal("a step fails with the power on")
+		}
 		for seed := range uint64(20) {
 			disk := faultfs.New(seed, 1<<30)
 			store := openFaulty(t, disk)

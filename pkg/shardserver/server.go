@@ -2,11 +2,13 @@ package shardserver
 
 import (
 	"context"
+	"net"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
 
 	"github.com/ecvolume/ecvolume/internal/bufpool"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
@@ -17,31 +19,43 @@ const (
 	maxMessageSize = 16 << 20
 	maxStreams     = 128
 	// A fixed window spares each request the pings that would measure the link.
-	windowSize    = 16 << 20
-	bufferSize    = 256 << 10
-	pingInterval  = 10 * time.Second
-	pingTimeout   = 10 * time.Second
-	streamWorkers = 8
+	windowSize     = 16 << 20
+	pingInterval   = 10 * time.Second
+	pingTimeout    = 10 * time.Second
+	connectTimeout = 5 * time.Second
 )
 
+// A Server serves one Store.
+type Server struct {
+	rpc   *grpc.Server
+	lanes *laneServer
+}
+
 // NewServer returns a gRPC server for the store. The caller serves and stops it.
-func NewServer(store *Store, creds credentials.TransportCredentials, extra ...grpc.ServerOption) *grpc.Server {
-	server := grpc.NewServer(append([]grpc.ServerOption{
-		grpc.Creds(creds),
-		grpc.ForceServerCodecV2(newCodec()),
+func NewServer(store *Store, creds credentials.TransportCredentials) *Server {
+	lanes := newLaneServer(store, creds)
+	rpc := grpc.NewServer(
+		grpc.Creds(lanes),
 		grpc.MaxRecvMsgSize(maxMessageSize),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.StaticStreamWindowSize(windowSize),
 		grpc.StaticConnWindowSize(windowSize),
-		grpc.ReadBufferSize(bufferSize),
-		grpc.WriteBufferSize(bufferSize),
-		grpc.NumStreamWorkers(streamWorkers),
 		grpc.WaitForHandlers(true),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: pingTimeout}),
-	}, extra...)...)
-	Register(server, store)
-	return server
+	)
+	Register(rpc, store)
+	return &Server{rpc: rpc, lanes: lanes}
+}
+
+// Serve answers clients until Stop is called, which gives nil, or the listener fails. It closes the listener.
+func (s *Server) Serve(listener net.Listener) error { return s.rpc.Serve(listener) }
+
+// Stop closes every connection, and returns once no request is using the store.
+func (s *Server) Stop() {
+	s.lanes.end()
+	s.rpc.Stop()
+	s.lanes.serving.Wait()
 }
 
 // Register adds the store's service to a server of the caller's own making.
@@ -78,13 +92,12 @@ func (s *service) Commit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.
 }
 
 func (s *service) Append(_ context.Context, r *shardpb.AppendRequest) (*shardpb.Done, error) {
-	defer bufpool.Put(r.GetBlocks())
+	s.store.priority.noteForeground()
 	return done(s.store.append(
 		targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Fill(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
-	defer bufpool.Put(r.GetBlocks())
 	return done(s.store.fill(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
@@ -100,10 +113,15 @@ func (s *service) Collect(_ context.Context, r *shardpb.CollectRequest) (*shardp
 	return done(s.store.collect(targetFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
 }
 
-func (s *service) Read(_ context.Context, r *shardpb.ReadRequest) (*shardpb.ReadResponse, error) {
+func (s *service) Read(ctx context.Context, r *shardpb.ReadRequest) (*shardpb.ReadResponse, error) {
 	size, err := readSize(r.GetRanges())
 	if err != nil {
 		return nil, toStatus(err)
+	}
+	if !r.GetBackground() {
+		s.store.priority.noteForeground()
+	} else if err := s.store.priority.awaitBackground(ctx, size); err != nil {
+		return nil, status.FromContextError(err).Err()
 	}
 	response, err := s.store.read(targetFromProto(r.GetTarget()), r.GetRanges(), bufpool.Get(size))
 	return response, toStatus(err)

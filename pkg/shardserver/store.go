@@ -19,6 +19,7 @@ type Store struct {
 	dir              vfs.Dir
 	log              logr.Logger
 	checksumFailures atomic.Uint64
+	priority         *priority
 
 	// fence is held shared while segments change and exclusively while the superblock does,
 	// so that nothing permitted under an old promise lands after a new one is made.
@@ -49,7 +50,7 @@ func Open(dir string, log logr.Logger) (*Store, error) {
 
 // OpenDir is Open on any implementation of a directory, such as one that injects faults.
 func OpenDir(dir vfs.Dir, log logr.Logger) (*Store, error) {
-	s := &Store{dir: dir, log: log, superFiles: superblockFiles{dir: dir}, segments: map[SegmentID]*segment{}}
+	s := &Store{dir: dir, log: log, priority: newPriority(), superFiles: superblockFiles{dir: dir}, segments: map[SegmentID]*segment{}}
 	names, err := dir.List()
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package shardserver_test
 
 import (
 	"crypto/tls"
+	"errors"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -40,7 +41,12 @@ func serveTLS(t *testing.T, creds credentials.TransportCredentials) (ask func(cr
 	return func(creds credentials.TransportCredentials) error {
 		conn := check(shardserver.Dial(listener.Addr().String(), creds))
 		defer func() { _ = conn.Close() }()
-		_, err := shardserver.NewClient(conn, shardserver.Identity{}).Status(t.Context())
+		client := shardserver.NewClient(conn, shardserver.Identity{})
+		_, err := client.Status(t.Context())
+		// This goes by a lane, and only a client that got in is told that the shard is blank.
+		if laneErr := client.Fill(t.Context(), shardserver.SegmentID{}); errors.Is(laneErr, shardserver.ErrWrongShard) != (err == nil) {
+			t.Errorf("gRPC gave %v, but a lane %v", err, laneErr)
+		}
 		return err
 	}
 }

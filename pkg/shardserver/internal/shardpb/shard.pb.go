@@ -1230,9 +1230,11 @@ func (x *Range) GetLength() uint32 {
 }
 
 type ReadRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
-	Ranges        []*Range               `protobuf:"bytes,2,rep,name=ranges,proto3" json:"ranges,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Target *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Ranges []*Range               `protobuf:"bytes,2,rep,name=ranges,proto3" json:"ranges,omitempty"`
+	// Whether to give way to the volume's user.
+	Background    bool `protobuf:"varint,3,opt,name=background,proto3" json:"background,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1279,6 +1281,13 @@ func (x *ReadRequest) GetRanges() []*Range {
 		return x.Ranges
 	}
 	return nil
+}
+
+func (x *ReadRequest) GetBackground() bool {
+	if x != nil {
+		return x.Background
+	}
+	return false
 }
 
 type ReadResponse struct {
@@ -1691,10 +1700,13 @@ const file_shard_proto_rawDesc = "" +
 	"\fblock_offset\x18\x02 \x01(\x03R\vblockOffset\x12&\n" +
 	"\x0fsub_symbol_size\x18\x03 \x01(\rR\rsubSymbolSize\x12\x12\n" +
 	"\x04from\x18\x04 \x01(\rR\x04from\x12\x16\n" +
-	"\x06length\x18\x05 \x01(\rR\x06length\"r\n" +
+	"\x06length\x18\x05 \x01(\rR\x06length\"\x92\x01\n" +
 	"\vReadRequest\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x120\n" +
-	"\x06ranges\x18\x02 \x03(\v2\x18.ecvolume.shard.v1.RangeR\x06ranges\"\xe1\x01\n" +
+	"\x06ranges\x18\x02 \x03(\v2\x18.ecvolume.shard.v1.RangeR\x06ranges\x12\x1e\n" +
+	"\n" +
+	"background\x18\x03 \x01(\bR\n" +
+	"background\"\xe1\x01\n" +
 	"\fReadResponse\x12\x1a\n" +
 	"\bchecksum\x18\x01 \x01(\aR\bchecksum\x12I\n" +
 	"\bfailures\x18\x02 \x03(\v2-.ecvolume.shard.v1.ReadResponse.FailuresEntryR\bfailures\x12\x12\n" +
