@@ -176,7 +176,7 @@ type RepairSpec struct {
 	// +optional
 	NodeLossGracePeriod *metav1.Duration `json:"nodeLossGracePeriod,omitempty"`
 
-	// MaxBandwidth limits the bytes that a repair reads each second. The default is no limit.
+	// MaxBandwidth limits the bytes that a repair reads each second. The default is no limit, though a busy shard gives a repair only 40Mi.
 	// +kubebuilder:validation:Schemaless
 	// +kubebuilder:validation:XIntOrString
 	// +kubebuilder:validation:MaxLength=32

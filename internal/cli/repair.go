@@ -31,7 +31,8 @@ func repairCommand() *cobra.Command {
 		Long: `Rebuild shards from the others, while the volume stays in use. In --shards, the
 address at each index is a blank shard that replaces the lost one, or a shard
 that is behind. An interrupted repair resumes when it is run again. Two shards
-cost less traffic when they are repaired together. It runs at niceness 10.
+cost less traffic when they are repaired together. It runs at niceness 10, and a
+shard that is busy with the volume's user sends it at most 40Mi a second.
 
 To move a shard that still works, name its old address with --previous. It is
 copied, and keeps its place until the copy is complete.`,

@@ -66,8 +66,6 @@ func (o *shardOptions) run(cmd *cobra.Command) error {
 	}
 	exporter.Start(metrics.Shard(store), log)
 
-	// A writer's streams never end by themselves, so a graceful stop would
-	// only delay the moment it learns that this shard is gone.
 	server := shardserver.NewServer(store, creds)
 	defer context.AfterFunc(ctx, server.Stop)()
 	log.Info("Serving a shard", "address", listener.Addr().String(), "dir", o.dir)

@@ -15,7 +15,6 @@ import (
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
@@ -52,7 +51,7 @@ type rig struct {
 	handle, dir, socketDir string
 	id                     shardserver.VolumeID
 	config                 engine.Config
-	servers                []*grpc.Server
+	servers                []*shardserver.Server
 
 	generation uint32
 	engine     *exec.Cmd

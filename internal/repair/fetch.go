@@ -18,6 +18,7 @@ type delivery struct {
 	errs shardset.Results
 }
 
+// release is for a delivery of which nothing was kept as a block.
 func (d delivery) release() {
 	for _, buf := range d.sent {
 		bufpool.Put(buf)
@@ -51,7 +52,11 @@ func (b *rebuilder) fetch(ctx context.Context, from *shardset.Group, segment sha
 	helpers := from.All().Where(func(i int) bool { return len(reads[i]) > 0 })
 	deadline := shardset.Deadline{Limit: shardset.SlowLimit, Enough: max(1, helpers.Count()-(from.N-from.K))}
 	results := from.Each(ctx, helpers, nil, deadline, func(ctx context.Context, i int, c shardserver.Client) error {
-		return c.InBackground().Read(ctx, reads[i])
+		// A planned move reads from one shard alone, and has to gain on the writer.
+		if from != b.previous {
+			c = c.InBackground()
+		}
+		return c.Read(ctx, reads[i])
 	})
 	for i := range helpers.Each() {
 		for x, read := range reads[i] {

@@ -2,7 +2,6 @@ package repair
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -46,8 +45,6 @@ func (s *stripeWork) accept(index int, block []byte) {
 // gone returns the blocks that no shard can send, and that are not at hand either.
 func (s *stripeWork) gone() shardset.Mask { return (s.wanted | s.lacking) &^ s.have }
 
-var errLacksBlock = errors.New("its block is missing or damaged")
-
 // rebuild does as many of the stripes as it can, and returns the error of the first that it cannot.
 func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork) error {
 	g := b.group
@@ -88,7 +85,7 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 			return fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, s.Offset)
 		}
 		for i := range (s.lacking &^ s.wanted).Each() {
-			reasons[i] = errLacksBlock
+			reasons[i] = shardset.ErrLacksBlock
 		}
 		return g.Unavailable(reasons, "rebuilding needs %d helpers", g.K)
 	}

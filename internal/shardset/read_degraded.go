@@ -3,7 +3,6 @@ package shardset
 import (
 	"context"
 	"crypto/subtle"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -17,8 +16,6 @@ const (
 	// scratchRound is how much one of them fetches at a time, unless a single stripe needs more.
 	scratchRound = 4 << 20
 )
-
-var errLacksBlock = errors.New("its block is missing or damaged")
 
 // inRounds calls read with runs of items that fit in scratch space, and with that space.
 func inRounds[T any](ctx context.Context, g *Group, items []T, need func(T) int, read func([]T, []byte)) {
@@ -201,7 +198,7 @@ func (a *attempt) decode(w *window) {
 			reasons := make(Results, g.N)
 			copy(reasons, a.reasons)
 			for i := range w.lacking.Each() {
-				reasons[i] = errLacksBlock
+				reasons[i] = ErrLacksBlock
 			}
 			p.verdict = g.Unavailable(reasons, "reading needs %d shards", g.K)
 		}

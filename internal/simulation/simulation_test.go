@@ -18,11 +18,11 @@ func TestSimulation(t *testing.T) {
 		runSeed(t, *oneSeed)
 		return
 	}
-	const lanes = 4
-	for lane := range uint64(lanes) {
-		t.Run(fmt.Sprint("lane ", lane), func(t *testing.T) {
+	const runners = 4
+	for runner := range uint64(runners) {
+		t.Run(fmt.Sprint("runner ", runner), func(t *testing.T) {
 			t.Parallel()
-			for seed := *firstSeed + lane; seed < *firstSeed+*seedCount && !t.Failed(); seed += lanes {
+			for seed := *firstSeed + runner; seed < *firstSeed+*seedCount && !t.Failed(); seed += runners {
 				runSeed(t, seed)
 			}
 		})

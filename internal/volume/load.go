@@ -76,7 +76,7 @@ func (l *loader) walk(ctx context.Context, s *segment, visit func(shardserver.St
 	return from == s.Length, err
 }
 
-// explain turns a failure to read a segment into errMoved, if a live writer has dropped it.
+// explain turns a failure to read a segment into ErrDropped, if a live writer has dropped it.
 func (l *loader) explain(ctx context.Context, s *segment, err error) error {
 	if l.volume.options.ReadOnly {
 		return l.volume.group.Explain(ctx, err, s.Segment)

@@ -155,7 +155,7 @@ func (v *Volume) openReader(ctx context.Context, view shardset.View) error {
 				}
 			}
 			view = v.group.Look(ctx, v.group.All(), shardset.Inventory)
-			if !errors.Is(err, errMoved) {
+			if !errors.Is(err, shardset.ErrDropped) {
 				return err
 			}
 		}

@@ -62,7 +62,7 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) (lost []Range
 			if missing, err = v.tryRead(ctx, chunk, offset); err == nil {
 				break
 			}
-			if errors.Is(err, errMoved) {
+			if errors.Is(err, shardset.ErrDropped) {
 				continue
 			}
 			if err := cmp.Or(v.Err(), retry.Wait(ctx, err)); err != nil {
@@ -73,8 +73,6 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) (lost []Range
 	}
 	return mergeRanges(lost), nil
 }
-
-var errMoved = shardset.ErrDropped
 
 func (v *Volume) tryRead(ctx context.Context, p []byte, offset int64) ([]Range, error) {
 	plan := v.planRead(p, offset)
@@ -109,7 +107,7 @@ func (v *Volume) givesUpOn(err error) bool {
 	return errors.Is(err, ErrLost) || v.options.AcceptLoss && shardset.IsUnavailable(err)
 }
 
-// checkMoved returns errMoved if one of the segments was dropped since a read was planned.
+// checkMoved returns ErrDropped if one of the segments was dropped since a read was planned.
 // A reader learns that from the shards, and loads the volume again; otherwise it gets Explain's verdict.
 func (v *Volume) checkMoved(ctx context.Context, ids []shardserver.SegmentID) error {
 	var segments []shardset.Segment
@@ -122,13 +120,13 @@ func (v *Volume) checkMoved(ctx context.Context, ids []shardserver.SegmentID) er
 	v.mu.Unlock()
 	switch {
 	case len(segments) < len(ids):
-		return errMoved
+		return shardset.ErrDropped
 	case !v.options.ReadOnly:
 		return nil
 	}
 	err := v.group.Explain(ctx, ErrLost, segments...)
-	if errors.Is(err, errMoved) {
-		return cmp.Or(v.openReader(ctx, v.group.Look(ctx, v.group.Prompt(), shardset.Inventory)), errMoved)
+	if errors.Is(err, shardset.ErrDropped) {
+		return cmp.Or(v.openReader(ctx, v.group.Look(ctx, v.group.Prompt(), shardset.Inventory)), shardset.ErrDropped)
 	}
 	return err
 }

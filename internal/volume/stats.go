@@ -1,11 +1,5 @@
 package volume
 
-import (
-	"runtime/debug"
-
-	"github.com/ecvolume/ecvolume/internal/shardset"
-)
-
 // Stats is a volume's figures. Counters start at Open.
 type Stats struct {
 	// WriteSet is the number of shards that take writes.
@@ -40,21 +34,4 @@ func (v *Volume) Stats() Stats {
 		stats.Waiting = ErrNoSpace.Error()
 	}
 	return stats
-}
-
-// baseMemory leaves the rest of the engine's 128 MiB to the program's code and stacks.
-const baseMemory = 100 << 20
-
-// LimitMemory keeps Go's soft memory limit at the engine's budget until the volume ends, for a process
-// that does little else. Without it the collector lets the heap grow to twice the map.
-func (v *Volume) LimitMemory() {
-	v.background.Go(func() {
-		defer debug.SetMemoryLimit(debug.SetMemoryLimit(-1))
-		for more := true; more; more = shardset.Sleep(v.life, monitorInterval) == nil {
-			v.mu.Lock()
-			tables := v.catalog.pages.memory + v.catalog.stripes*16
-			v.mu.Unlock()
-			debug.SetMemoryLimit(baseMemory + tables + tables/8)
-		}
-	})
 }

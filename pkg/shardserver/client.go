@@ -20,6 +20,7 @@ type Client struct {
 }
 
 // NewClient returns a client for the given shard. Status alone works with a zero Identity.
+// Reads and appends are fastest if conn is the very Conn that Dial returned.
 func NewClient(conn grpc.ClientConnInterface, shard Identity) Client {
 	client := Client{rpc: shardpb.NewShardClient(conn), shard: shard}
 	if dialed, ok := conn.(*Conn); ok {
@@ -28,7 +29,7 @@ func NewClient(conn grpc.ClientConnInterface, shard Identity) Client {
 	return client
 }
 
-// InBackground returns a client whose reads the shard slows to 64 MiB/s while it is busy with others.
+// InBackground returns a client whose reads the shard slows to 40 MiB/s while it is busy with others.
 func (c Client) InBackground() Client {
 	c.background = true
 	return c

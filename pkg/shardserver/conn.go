@@ -11,15 +11,20 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 )
 
 // A Conn is the connection to one shard, for NewClient.
 type Conn struct {
+	rpcConn
+	lanes *lanePool
+}
+
+type rpcConn interface {
 	grpc.ClientConnInterface
-	closer io.Closer
-	lanes  *lanePool
+	io.Closer
 }
 
 // Dial prepares a connection to HOST:PORT. It connects on first use, and again whenever it must.
@@ -49,11 +54,12 @@ func Dial(address string, creds credentials.TransportCredentials) (*Conn, error)
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{ClientConnInterface: rpc, closer: rpc, lanes: newLanePool(address, creds)}, nil
+	unreachable := func() bool { return rpc.GetState() == connectivity.TransientFailure }
+	return &Conn{rpcConn: rpc, lanes: newLanePool(address, creds, unreachable)}, nil
 }
 
 // Close ends the connection, and any call under way.
 func (c *Conn) Close() error {
 	c.lanes.close()
-	return c.closer.Close()
+	return c.rpcConn.Close()
 }

@@ -52,8 +52,8 @@ type Code struct {
 	Coefficients []byte
 }
 
-// SubSymbols returns the number of sub-symbols in a block.
-func (c Code) SubSymbols() int {
+// subSymbols returns the number of sub-symbols in a block.
+func (c Code) subSymbols() int {
 	count := 1
 	for range c.T {
 		count = min(count*(c.N-c.K), maxSubSymbols+1)
@@ -75,7 +75,7 @@ type Identity struct {
 func (id Identity) validate() error {
 	c := id.Code
 	if c.K < 1 || c.K >= c.N || c.N > maxShards || c.T < 1 || c.T > c.N ||
-		c.SubSymbols() > maxSubSymbols || len(c.Coefficients) > maxCoefficients {
+		c.subSymbols() > maxSubSymbols || len(c.Coefficients) > maxCoefficients {
 		return fmt.Errorf("%w: code (%d,%d,%d)", ErrInvalid, c.N, c.K, c.T)
 	}
 	if id.Volume == (VolumeID{}) || id.Index < 0 || id.Index >= c.N || id.Incarnation == 0 {

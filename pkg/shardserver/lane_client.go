@@ -28,17 +28,19 @@ var errNoLane = errors.New("no lane")
 type lanePool struct {
 	address string
 	creds   credentials.TransportCredentials
-	life    context.Context
-	end     context.CancelFunc
-	slots   chan struct{}
+	// unreachable is true while gRPC fails at once, where dialing a lane would wait for a dead machine.
+	unreachable func() bool
+	life        context.Context
+	end         context.CancelFunc
+	slots       chan struct{}
 
 	mu     sync.Mutex
 	idle   []*lane // the last is the warmest
 	failed time.Time
 }
 
-func newLanePool(address string, creds credentials.TransportCredentials) *lanePool {
-	p := &lanePool{address: address, creds: creds, slots: make(chan struct{}, maxLanes)}
+func newLanePool(address string, creds credentials.TransportCredentials, unreachable func() bool) *lanePool {
+	p := &lanePool{address: address, creds: creds, unreachable: unreachable, slots: make(chan struct{}, maxLanes)}
 	p.life, p.end = context.WithCancel(context.Background())
 	return p
 }
@@ -121,7 +123,7 @@ func (p *lanePool) take(ctx context.Context) (*lane, error) {
 	}
 	paused := time.Since(p.failed) < lanePause
 	p.mu.Unlock()
-	if paused {
+	if paused || p.unreachable() {
 		return nil, errNoLane
 	}
 	l, err := p.dial(ctx)

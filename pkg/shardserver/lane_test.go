@@ -9,11 +9,14 @@ import (
 	"net"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/go-logr/logr"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/ecvolume/ecvolume/internal/pki"
 	"github.com/ecvolume/ecvolume/internal/vfs/faultfs"
 )
 
@@ -52,10 +55,24 @@ func useBulkCalls(t *testing.T, c Client) {
 }
 
 func TestLanesAloneCarryBulkCalls(t *testing.T) {
-	conn, err := Dial(listen(t, admittedStore(t), insecure.NewCredentials()), insecure.NewCredentials())
+	ca, err := pki.NewAuthority("a", time.Now())
+	must(t, err)
+	secured := func(role pki.Role) credentials.TransportCredentials {
+		pair, err := ca.Issue(role, time.Now())
+		must(t, err)
+		creds, err := TLS(func() (KeyPair, error) { return KeyPair(pair), nil })
+		must(t, err)
+		return creds
+	}
+	t.Run("plain", func(t *testing.T) { useLanesAlone(t, insecure.NewCredentials(), insecure.NewCredentials()) })
+	t.Run("TLS", func(t *testing.T) { useLanesAlone(t, secured(pki.Shard), secured(pki.Client)) })
+}
+
+func useLanesAlone(t *testing.T, shard, client credentials.TransportCredentials) {
+	conn, err := Dial(listen(t, admittedStore(t), shard), client)
 	must(t, err)
 	defer conn.lanes.close()
-	must(t, conn.closer.Close())
+	must(t, conn.rpcConn.Close())
 	c := NewClient(conn, testShard)
 	useBulkCalls(t, c)
 
@@ -88,6 +105,19 @@ func TestABrokenLaneCostsNoError(t *testing.T) {
 	must(t, c.Append(t.Context(), testAuthority, testSegment))
 	c.lanes.idle[0].close()
 	useBulkCalls(t, c)
+}
+
+func TestNoLaneIsDialedToAnUnreachableShard(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	must(t, listener.Close())
+	c := connect(t, listener.Addr().String(), insecure.NewCredentials())
+	if _, err := c.Status(t.Context()); err == nil {
+		t.Fatal("a closed port answered")
+	}
+	if c.Append(t.Context(), testAuthority, testSegment) == nil || !c.lanes.failed.IsZero() {
+		t.Fatal("a lane was dialed")
+	}
 }
 
 func TestACallToASilentShardCanBeGivenUp(t *testing.T) {

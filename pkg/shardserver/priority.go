@@ -12,7 +12,7 @@ const (
 	// A shard is busy for this long after each of the volume's own reads and appends, so a trickle slows no repair.
 	busyFor = 10 * time.Millisecond
 	// busyBackgroundRate is in bytes a second. A few helpers at this rate still fill a 1 Gbit/s link.
-	busyBackgroundRate = 64 << 20
+	busyBackgroundRate = 40 << 20
 )
 
 // A priority keeps background reads from crowding out the volume's user.

@@ -13,7 +13,7 @@ func TestBackgroundReadsGiveWayOnlyWhileTheShardIsBusy(t *testing.T) {
 		s := &service{store: admittedStore(t)}
 		simulatedTime := func(background bool, before func()) time.Duration {
 			start := time.Now()
-			for range 9 {
+			for range 6 {
 				before()
 				_, err := s.Read(t.Context(), &shardpb.ReadRequest{
 					Target: targetToProto(testShard.Target), Ranges: []*shardpb.Range{{Length: maxReadBytes}}, Background: background,
@@ -28,7 +28,7 @@ func TestBackgroundReadsGiveWayOnlyWhileTheShardIsBusy(t *testing.T) {
 			t.Fatalf("reads waited %v on an idle shard, and %v in the foreground", idle, foreground)
 		}
 		if busy := simulatedTime(true, write); busy != time.Second {
-			t.Fatalf("64 MiB past the first read took %v", busy)
+			t.Fatalf("40 MiB past the first read took %v", busy)
 		}
 	})
 }

@@ -178,7 +178,7 @@ func decodeHeader(id Identity, segment SegmentID, offset int64, buf []byte) (Str
 	for i := range stripe.Checksums {
 		stripe.Checksums[i] = binary.LittleEndian.Uint32(buf[headerPrefix+checksumSize*i:])
 	}
-	if offset < 0 || offset > maxSegmentLength || !stripe.Layout().valid(id.Code.SubSymbols()) {
+	if offset < 0 || offset > maxSegmentLength || !stripe.Layout().valid(id.Code.subSymbols()) {
 		return Stripe{}, fmt.Errorf("%w: sub-symbols of %d bytes at %d", ErrDamaged, stripe.SubSymbolSize, offset)
 	}
 	return stripe, nil

@@ -124,7 +124,7 @@ func (f *segmentFile) measure() Holding {
 		if err != nil {
 			return held
 		}
-		end := stripe.Layout().End(f.shard.Code.SubSymbols())
+		end := stripe.Layout().End(f.shard.Code.subSymbols())
 		if end > size-markSize {
 			return held
 		}

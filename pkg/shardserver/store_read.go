@@ -17,8 +17,7 @@ const (
 	maxReadRanges  = 16384
 	maxHeaders     = 4096
 	maxHeaderBytes = 1 << 20
-	// MaxVerifyBytes bounds the blocks of one Verify.
-	MaxVerifyBytes = 64 << 20
+	maxVerifyBytes = 64 << 20
 )
 
 // A segmentReader keeps the last segment that a request touched open.
@@ -65,7 +64,7 @@ func (r *segmentReader) seek(id SegmentID, end int64) (err error) {
 }
 
 func (r *segmentReader) read(id SegmentID, layout Layout, from int, into []byte) error {
-	subSymbols := r.shard.Code.SubSymbols()
+	subSymbols := r.shard.Code.subSymbols()
 	if !layout.valid(subSymbols) || from+len(into) > layout.SubSymbolSize*subSymbols {
 		return ErrInvalid
 	}
@@ -144,7 +143,7 @@ func (s *Store) headers(target Target, id SegmentID, from, to int64) (headers []
 			break
 		}
 		headers, size = append(headers, header), size+len(header)
-		from = stripe.Layout().End(reader.shard.Code.SubSymbols())
+		from = stripe.Layout().End(reader.shard.Code.subSymbols())
 	}
 	return headers, nil
 }
@@ -163,15 +162,15 @@ func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Header) (
 		if stripes[i], err = decodeHeader(reader.shard, id, record.GetOffset(), record.GetStored()); err != nil {
 			return nil, fmt.Errorf("%w: the header for offset %d does not match its checksum", ErrInvalid, record.GetOffset())
 		}
-		if total += stripes[i].SubSymbolSize * reader.shard.Code.SubSymbols(); total > MaxVerifyBytes {
-			return nil, fmt.Errorf("%w: more than %d bytes to verify", ErrInvalid, MaxVerifyBytes)
+		if total += stripes[i].SubSymbolSize * reader.shard.Code.subSymbols(); total > maxVerifyBytes {
+			return nil, fmt.Errorf("%w: more than %d bytes to verify", ErrInvalid, maxVerifyBytes)
 		}
 	}
 	// A shard that cannot mend its mark says why in its State, and its blocks are still worth checking.
 	_ = s.mendMark(target, id)
 	var block []byte
 	for i, stripe := range stripes {
-		size := stripe.SubSymbolSize * reader.shard.Code.SubSymbols()
+		size := stripe.SubSymbolSize * reader.shard.Code.subSymbols()
 		if size > len(block) {
 			block = make([]byte, size)
 		}

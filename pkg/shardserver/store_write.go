@@ -18,15 +18,15 @@ type checkedRecord struct {
 	header, block []byte
 }
 
-// A delivery is records as a request carries them.
-type delivery interface {
+// sentRecords is records as a request carries them.
+type sentRecords interface {
 	GetHeaders() []*shardpb.Header
 	GetBlocks() []byte
 }
 
-func checkRecords(shard Identity, id SegmentID, received delivery) ([]checkedRecord, error) {
+func checkRecords(shard Identity, id SegmentID, received sentRecords) ([]checkedRecord, error) {
 	checked, blocks := make([]checkedRecord, len(received.GetHeaders())), received.GetBlocks()
-	subSymbols := shard.Code.SubSymbols()
+	subSymbols := shard.Code.subSymbols()
 	for i, header := range received.GetHeaders() {
 		stripe, err := decodeHeader(shard, id, header.GetOffset(), header.GetStored())
 		size := stripe.SubSymbolSize * subSymbols
@@ -39,7 +39,7 @@ func checkRecords(shard Identity, id SegmentID, received delivery) ([]checkedRec
 	return checked, nil
 }
 
-func (s *Store) append(target Target, authority Authority, id SegmentID, records delivery) error {
+func (s *Store) append(target Target, authority Authority, id SegmentID, records sentRecords) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.authorized(target, authority)
@@ -49,7 +49,7 @@ func (s *Store) append(target Target, authority Authority, id SegmentID, records
 	return s.extend(super.Identity, id, records)
 }
 
-func (s *Store) fill(target Target, id SegmentID, records delivery) error {
+func (s *Store) fill(target Target, id SegmentID, records sentRecords) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.writable(target)
@@ -87,7 +87,7 @@ func (s *Store) unlockSegment(seg *segment) {
 	seg.changing.Unlock()
 }
 
-func (s *Store) extend(shard Identity, id SegmentID, received delivery) error {
+func (s *Store) extend(shard Identity, id SegmentID, received sentRecords) error {
 	records, err := checkRecords(shard, id, received)
 	if err != nil || len(records) == 0 {
 		return err
@@ -149,7 +149,7 @@ func (s *Store) extendFile(shard Identity, held Holding, records []checkedRecord
 	return file.writeMark(held)
 }
 
-func (s *Store) rewrite(target Target, id SegmentID, received delivery) error {
+func (s *Store) rewrite(target Target, id SegmentID, received sentRecords) error {
 	s.fence.RLock()
 	defer s.fence.RUnlock()
 	super, err := s.writable(target)

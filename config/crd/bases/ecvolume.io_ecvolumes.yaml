@@ -202,7 +202,8 @@ spec:
                 properties:
                   maxBandwidth:
                     description: MaxBandwidth limits the bytes that a repair reads
-                      each second. The default is no limit.
+                      each second. The default is no limit, though a busy shard gives
+                      a repair only 40Mi.
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
