@@ -7,6 +7,8 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 // consumers returns the unfinished pods that use the volume on the attachment's node.
@@ -17,16 +19,7 @@ func (r *reconciler) consumers(ctx context.Context, seen observed) ([]corev1.Pod
 	claim := seen.pv.Spec.ClaimRef
 	var pods corev1.PodList
 	err := r.live.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{"spec.nodeName": seen.attachment.Spec.NodeName})
-	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool {
-		return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed || !usesClaim(&pod, claim.Name)
-	}), err
-}
-
-func usesClaim(pod *corev1.Pod, claim string) bool {
-	return slices.ContainsFunc(pod.Spec.Volumes, func(volume corev1.Volume) bool {
-		return volume.PersistentVolumeClaim != nil && volume.PersistentVolumeClaim.ClaimName == claim ||
-			volume.Ephemeral != nil && pod.Name+"-"+volume.Name == claim
-	})
+	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return !storage.Uses(&pod, claim.Name) }), err
 }
 
 // anyPod allows for a pod's status lagging behind its mount.

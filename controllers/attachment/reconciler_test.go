@@ -27,7 +27,8 @@ import (
 
 const system, users = "kube-system", "default"
 
-var api client.Client
+// cached is what the reconciler sees.
+var api, cached client.Client
 
 func TestReconciler(t *testing.T) {
 	RegisterFailHandler(Fail)
@@ -48,6 +49,7 @@ var _ = BeforeSuite(func(ctx SpecContext) {
 	}).Should(Succeed())
 	manager, err := ctrl.NewManager(env.Config, ctrl.Options{Metrics: metrics.Options{BindAddress: "0"}})
 	Expect(err).NotTo(HaveOccurred())
+	cached = manager.GetClient()
 	Expect(Setup(ctx, manager, Options{Namespace: system, Image: "image"})).To(Succeed())
 	running, stop := context.WithCancel(context.Background())
 	DeferCleanup(stop)
@@ -211,7 +213,10 @@ var _ = Describe("A VolumeAttachment", func() {
 	})
 
 	It("says why it cannot attach", func(ctx SpecContext) {
+		look := func() error { return cached.Get(ctx, client.ObjectKeyFromObject(volume), &v1alpha1.ECVolume{}) }
+		Eventually(ctx, look).Should(Succeed())
 		Expect(api.Delete(ctx, volume)).To(Succeed())
+		Eventually(ctx, look).Should(MatchError(apierrors.IsNotFound, "IsNotFound"))
 		attach(ctx)
 		Eventually(ctx, fresh(attachment)).Should(HaveField("Status.AttachError", HaveField("Message", "ECVolume default/"+name+" does not exist")))
 	})

@@ -57,7 +57,8 @@ func decide(seen observed) (step, metav1.Condition) {
 		if isDeleted(claim) {
 			return wait, notBound("ClaimDeleted", "PVC %s was deleted, and goes when no pod uses it; the data stays", claim.Name)
 		}
-		if volume.Status.Capacity != nil && claim.Spec.Resources.Requests.Storage().Cmp(*volume.Status.Capacity) < 0 {
+		// A request that was rounded up is below the capacity, but has it already.
+		if size := volume.Status.Capacity; size != nil && claim.Spec.Resources.Requests.Storage().Cmp(*size) < 0 && claim.Status.Capacity.Storage().Cmp(*size) < 0 {
 			return do(growClaim)
 		}
 		return wait, metav1.Condition{

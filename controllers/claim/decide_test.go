@@ -29,6 +29,9 @@ func TestDecide(t *testing.T) {
 	deleted := func(o *observed) { o.volume.DeletionTimestamp = past }
 	provisioned := func(o *observed) { o.volume.Labels = map[string]string{"ecvolume.io/provisioned": "true"} }
 	grown := func(o *observed) { o.volume.Status.Capacity = new(resource.MustParse("2Gi")) }
+	roundedUp := func(o *observed) {
+		o.claim.Status.Capacity, o.claim.Spec.Resources.Requests = o.pv.Spec.Capacity, corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Mi")}
+	}
 	attached := func(o *observed) { o.attachedTo = "node" }
 	noClaim := func(o *observed) { o.claim = nil }
 	claimDeleted := func(o *observed) { o.claim.DeletionTimestamp = past }
@@ -61,6 +64,8 @@ func TestDecide(t *testing.T) {
 		"it was taken after the PV":   {changes{nameTaken, pvIs(corev1.VolumeAvailable)}, deletePV, ""},
 		"provisioned, with no PV yet": {changes{provisioned, noPV, noClaim}, wait, "Pending"},
 		"provisioned and released":    {changes{provisioned, noClaim, pvIs(corev1.VolumeReleased)}, wait, "Pending"},
+		"provisioned and rounded up":  {changes{provisioned, roundedUp}, wait, "Bound"},
+		"rounded up, and then grown":  {changes{provisioned, roundedUp, grown}, growClaim, ""},
 		"provisioned and grown":       {changes{provisioned, grown}, growClaim, ""},
 
 		"deleted":                        {changes{deleted, attached}, deleteClaim, ""},

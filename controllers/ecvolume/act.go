@@ -27,7 +27,10 @@ const (
 
 func (p *pass) act(ctx context.Context, plan decide.Plan) {
 	p.ensureBudget(ctx)
-	p.setGates(ctx)
+	if !p.setGates(ctx) {
+		// The budget would count two shards as down.
+		plan.Roll = nil
+	}
 	failures := len(p.errs)
 	p.actOnDisks(ctx, plan)
 	disksRefused := len(p.errs) > failures
@@ -43,11 +46,12 @@ func (p *pass) act(ctx context.Context, plan decide.Plan) {
 }
 
 func (p *pass) actOnDisks(ctx context.Context, plan decide.Plan) {
-	for i, disk := range plan.Admit {
+	for _, disk := range plan.Admit {
 		marked := p.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
 			metav1.SetMetaDataAnnotation(&claim.ObjectMeta, admittedAnnotation, "true")
 		})
-		if marked && i == 0 && p.justFormatted {
+		if marked && p.justFormatted {
+			p.justFormatted = false
 			p.event(nil, corev1.EventTypeNormal, "Formatted", fmt.Sprintf("Formatted the shards as volume %s", p.id))
 		}
 	}
@@ -71,7 +75,7 @@ func (p *pass) actOnDisks(ctx context.Context, plan decide.Plan) {
 	}
 	for _, disk := range plan.Grow {
 		if p.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
-			claim.Spec.Resources.Requests = storage(p.observed.DiskBytes)
+			claim.Spec.Resources.Requests = storageOf(p.observed.DiskBytes)
 		}) {
 			p.event(named(p.claims.Items, disk.Name), corev1.EventTypeNormal, "Resizing", "Asked PVC "+disk.Name+" to grow")
 		}
@@ -105,7 +109,8 @@ func (p *pass) stopPod(ctx context.Context, disk *decide.Disk) bool {
 }
 
 // setGates makes Ready, and with it the disruption budget, count only the shards that hold all their data.
-func (p *pass) setGates(ctx context.Context) {
+func (p *pass) setGates(ctx context.Context) (allSet bool) {
+	allSet = true
 	for disk := range p.disks {
 		before := p.podOf(disk.Name)
 		if before == nil || disk.Pod.State != decide.PodRunning && disk.Pod.State != decide.PodStarting {
@@ -132,8 +137,9 @@ func (p *pass) setGates(ctx context.Context) {
 		}
 		after := before.DeepCopy()
 		after.Status.Conditions = append(slices.DeleteFunc(after.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == gate.Type }), gate)
-		p.did(p.client.Status().Patch(ctx, after, client.StrategicMergeFrom(before, client.MergeFromWithOptimisticLock{})))
+		allSet = p.did(p.client.Status().Patch(ctx, after, client.StrategicMergeFrom(before, client.MergeFromWithOptimisticLock{}))) && allSet
 	}
+	return allSet
 }
 
 func (p *pass) ensureBudget(ctx context.Context) {

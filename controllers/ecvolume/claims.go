@@ -14,6 +14,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/storage"
 	"github.com/ecvolume/ecvolume/internal/volume"
 )
 
@@ -25,8 +26,6 @@ const (
 	capacityAnnotation = "ecvolume.io/capacity"
 	// admittedAnnotation marks a disk that was formatted or repaired into the volume. One such mark rules out formatting.
 	admittedAnnotation = "ecvolume.io/admitted"
-
-	defaultClassAnnotation = "storageclass.kubernetes.io/is-default-class"
 )
 
 func (p *pass) code() string {
@@ -79,7 +78,7 @@ func (p *pass) newClaim(disk decide.NewDisk) *corev1.PersistentVolumeClaim {
 		Spec: corev1.PersistentVolumeClaimSpec{
 			AccessModes:      []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
 			StorageClassName: p.storageClass,
-			Resources:        corev1.VolumeResourceRequirements{Requests: storage(p.diskBytes(capacity))},
+			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(p.diskBytes(capacity))},
 		},
 	}
 	// With an owner, a cascading delete would defeat Retain.
@@ -88,7 +87,7 @@ func (p *pass) newClaim(disk decide.NewDisk) *corev1.PersistentVolumeClaim {
 	return claim
 }
 
-func storage(bytes int64) corev1.ResourceList {
+func storageOf(bytes int64) corev1.ResourceList {
 	return corev1.ResourceList{corev1.ResourceStorage: *resource.NewQuantity(bytes, resource.BinarySI)}
 }
 
@@ -110,7 +109,7 @@ func (p *pass) observeStorageClass(ctx context.Context) error {
 	}
 	p.storageClass = p.volume.Spec.StorageClassName
 	if p.storageClass == nil {
-		class := defaultClass(classes.Items)
+		class := storage.Class(classes.Items, nil)
 		if class == nil {
 			p.observed.NoNewDisks = decide.Obstacle{Reason: "StorageClassNotFound", Message: "The cluster has no default StorageClass. " +
 				`Make one the default, or set spec.storageClassName ("" for PVs that have no class).`}
@@ -128,19 +127,6 @@ func (p *pass) observeStorageClass(ctx context.Context) error {
 			Message: fmt.Sprintf("StorageClass %q makes ECVolumes, so it cannot hold one's shards. Set spec.storageClassName to a class of plain disks.", name)}
 	}
 	return nil
-}
-
-// defaultClass chooses as the API server does: the newest, and then the first by name.
-func defaultClass(classes []storagev1.StorageClass) *storagev1.StorageClass {
-	var chosen *storagev1.StorageClass
-	for i := range classes {
-		class := &classes[i]
-		if class.Annotations[defaultClassAnnotation] == "true" && (chosen == nil ||
-			cmp.Or(chosen.CreationTimestamp.Compare(class.CreationTimestamp.Time), cmp.Compare(class.Name, chosen.Name)) < 0) {
-			chosen = class
-		}
-	}
-	return chosen
 }
 
 func (p *pass) expandable(ctx context.Context, claim *corev1.PersistentVolumeClaim) (bool, error) {

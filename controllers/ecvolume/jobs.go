@@ -129,7 +129,9 @@ func (p *pass) repairJob(repair *decide.Repair) *batchv1.Job {
 	}
 	job := p.newJob(repairJobs, repair.Addresses, args...)
 	// Going past the scheduler lets a shard on a cordoned node catch up.
-	job.Spec.Template.Spec.NodeName = repair.Node
+	if job.Spec.Template.Spec.NodeName = repair.Node; repair.Node == "" {
+		job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
+	}
 	return job
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/names"
 	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/storage"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
@@ -243,7 +244,7 @@ func observePod(pod *corev1.Pod) decide.Pod {
 	switch ready := podCondition(pod, corev1.ContainersReady); {
 	case pod.DeletionTimestamp != nil:
 		observed.State = decide.PodTerminating
-	case ended(pod):
+	case storage.Ended(pod):
 		observed.State = decide.PodEnded
 	case pod.Spec.NodeName == "" && podCondition(pod, corev1.PodScheduled).Reason == corev1.PodReasonUnschedulable:
 		observed.State = decide.PodUnschedulable
@@ -257,14 +258,10 @@ func observePod(pod *corev1.Pod) decide.Pod {
 	default:
 		observed.State, observed.SilentSince = decide.PodStarting, cmp.Or(ready.LastTransitionTime.Time, pod.CreationTimestamp.Time)
 	}
-	if pod.Status.PodIP != "" && !ended(pod) {
+	if pod.Status.PodIP != "" && !storage.Ended(pod) {
 		observed.Address = net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(names.ShardPort))
 	}
 	return observed
-}
-
-func ended(pod *corev1.Pod) bool {
-	return pod.Status.Phase == corev1.PodFailed || pod.Status.Phase == corev1.PodSucceeded
 }
 
 func podCondition(pod *corev1.Pod, kind corev1.PodConditionType) corev1.PodCondition {

@@ -72,12 +72,23 @@ func (q *queue) take(volume types.NamespacedName, now time.Time, running func() 
 			ahead[other] = true
 		}
 	}
-	if len(ahead) >= q.limit {
+	if !q.hasRoom(volume.Namespace, ahead) {
 		return false, nil
 	}
 	delete(q.waiting, volume)
 	q.granted[volume] = now
 	return true, nil
+}
+
+// hasRoom leaves the last turn to another namespace, so that one tenant's slow or forged Jobs cannot stop all healing.
+func (q *queue) hasRoom(namespace string, ahead map[types.NamespacedName]bool) bool {
+	share, total, held := max(1, q.limit-1), 0, map[string]int{}
+	for volume := range ahead {
+		if held[volume.Namespace]++; held[volume.Namespace] <= share {
+			total++
+		}
+	}
+	return total < q.limit && held[namespace] < share
 }
 
 // next returns the volumes at the head of the queue.

@@ -1,6 +1,7 @@
 package ecvolume
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -34,4 +35,19 @@ func TestQueueServesTheMostEndangeredFirst(t *testing.T) {
 	g.Expect(take("early")).To(BeTrue())
 	now = now.Add(2 * grantLifetime)
 	g.Expect(take("late")).To(BeTrue(), "a turn that was not used lapses")
+}
+
+func TestOneNamespaceCannotTakeEveryTurn(t *testing.T) {
+	g, q := NewWithT(t), newQueue(3)
+	jobs := func(namespaces ...string) map[types.NamespacedName]bool {
+		running := map[types.NamespacedName]bool{}
+		for i, namespace := range namespaces {
+			running[types.NamespacedName{Namespace: namespace, Name: fmt.Sprint(i)}] = true
+		}
+		return running
+	}
+	g.Expect(q.hasRoom("a", jobs("a"))).To(BeTrue())
+	g.Expect(q.hasRoom("a", jobs("a", "a"))).To(BeFalse())
+	g.Expect(q.hasRoom("b", jobs("a", "a", "a", "a"))).To(BeTrue())
+	g.Expect(q.hasRoom("c", jobs("a", "a", "b"))).To(BeFalse())
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 // summary is what `ecvolume repair` and `ecvolume scrub` leave as their termination message.
@@ -69,7 +70,7 @@ func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		}
 	}
 	// The pod's last words may reach the cache after the Job's end does.
-	if end := jobEnd(job); end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || ended(&pod)) {
+	if end := jobEnd(job); end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || storage.Ended(&pod)) {
 		record(job, summaryOf(end, &pod))
 		return nil, nil
 	}
@@ -78,7 +79,7 @@ func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		Created:   job.CreationTimestamp.Time,
 		Addresses: strings.Split(flagOf(job, shardsFlag), ","),
 		Indexes:   indexesOf[int](job),
-		Running:   pod.Status.Phase == corev1.PodRunning || ended(&pod),
+		Running:   pod.Status.Phase == corev1.PodRunning || storage.Ended(&pod),
 		NodeDown:  down,
 		Outdated:  flagOf(job, bandwidthFlag) != p.bandwidth(kind),
 	}, err

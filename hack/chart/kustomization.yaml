@@ -17,6 +17,10 @@ patches:
   - target: {kind: Deployment|DaemonSet}
     patch: |
       - {op: add, path: /spec/template/spec/imagePullSecrets, value: [{name: EACH.imagePullSecrets}]}
+  # Attachment pods take theirs from this account.
+  - target: {kind: ServiceAccount, name: ecvolume-csi-node}
+    patch: |
+      - {op: add, path: /imagePullSecrets, value: [{name: EACH.imagePullSecrets}]}
   - target: {kind: Deployment}
     patch: |
       - {op: add, path: /spec/template/spec/affinity, value: VALUE.affinity}

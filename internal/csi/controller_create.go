@@ -17,6 +17,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 const (
@@ -110,17 +111,7 @@ func (c *controller) checkShardClass(ctx context.Context, name *string) error {
 	if err := c.api.List(ctx, &classes); err != nil {
 		return apiStatus(err)
 	}
-	var chosen *storagev1.StorageClass
-	for i := range classes.Items {
-		class := &classes.Items[i]
-		named := name != nil && class.Name == *name
-		newestDefault := name == nil && class.Annotations["storageclass.kubernetes.io/is-default-class"] == "true" &&
-			(chosen == nil || chosen.CreationTimestamp.Before(&class.CreationTimestamp))
-		if named || newestDefault {
-			chosen = class
-		}
-	}
-	if chosen != nil && chosen.Provisioner == names.Driver {
+	if chosen := storage.Class(classes.Items, name); chosen != nil && chosen.Provisioner == names.Driver {
 		return status.Errorf(codes.InvalidArgument,
 			"the shards would land on StorageClass %s, which is made of ECVolumes itself: set the parameter storageClassName to a class of plain disks", chosen.Name)
 	}

@@ -19,7 +19,7 @@ const (
 
 	ComponentLabel = "app.kubernetes.io/component"
 	VolumeLabel    = "ecvolume.io/volume"
-	// NamespaceLabel holds the ECVolume's namespace, on its Secrets in the operator's.
+	// NamespaceLabel holds the ECVolume's namespace, on those of its objects that lie outside it.
 	NamespaceLabel   = "ecvolume.io/namespace"
 	IndexLabel       = "ecvolume.io/shard"
 	IncarnationLabel = "ecvolume.io/incarnation"

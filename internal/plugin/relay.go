@@ -23,6 +23,7 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
 	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 const (
@@ -98,7 +99,7 @@ func newRelayPod(volume *v1alpha1.ECVolume, name string, shard *corev1.PodSpec) 
 
 func (r *relay) awaitRunning(ctx context.Context) error {
 	for start := time.Now(); r.pod.Status.Phase != corev1.PodRunning; {
-		if ended(r.pod) || time.Since(start) > relayStartTimeout {
+		if storage.Ended(r.pod) || time.Since(start) > relayStartTimeout {
 			return fmt.Errorf("pod %s did not start: see 'kubectl events --for pod/%[1]s'", r.pod.Name)
 		}
 		if err := program.Sleep(ctx, pollInterval/4); err != nil {

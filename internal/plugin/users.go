@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 // userOf names a pod or a node that uses the volume, or gives "".
@@ -31,7 +32,7 @@ func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string
 		return "", err
 	}
 	for i := range pods.Items {
-		if mounts(&pods.Items[i], claimNames) {
+		if storage.Uses(&pods.Items[i], claimNames...) {
 			return "pod " + pods.Items[i].Name, nil
 		}
 	}
@@ -48,15 +49,4 @@ func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string
 		}
 	}
 	return "", nil
-}
-
-func mounts(pod *corev1.Pod, claims []string) bool {
-	return !ended(pod) && slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
-		return v.PersistentVolumeClaim != nil && slices.Contains(claims, v.PersistentVolumeClaim.ClaimName) ||
-			v.Ephemeral != nil && slices.Contains(claims, pod.Name+"-"+v.Name)
-	})
-}
-
-func ended(pod *corev1.Pod) bool {
-	return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed
 }

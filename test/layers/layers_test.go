@@ -25,7 +25,7 @@ var (
 		{"cmd/ecvolume-operator", "cmd/kubectl-ecvolume"},
 		{"controllers", "internal/plugin"},
 		{"internal/csi", "internal/testenv"},
-		{"api", "internal/names"},
+		{"api", "internal/names", "internal/storage"},
 	}
 	dataPlane = [][]string{
 		{"cmd/ecvolume", "internal/simulation"},

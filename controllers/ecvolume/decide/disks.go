@@ -13,6 +13,8 @@ const (
 	startPatience = 5 * time.Minute
 	// retryDiskAfter keeps a class that hands out bad disks from being asked for them in a tight loop.
 	retryDiskAfter = time.Minute
+	// maxSilentDisks keeps a cause that is not the disk's, such as an image that cannot be pulled, from using up the spare PVs.
+	maxSilentDisks = 3
 )
 
 func (v *Volume) planDisks(index int, plan *Plan) {
@@ -93,14 +95,20 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 	case disk.Health.Failed:
 		return "its disk failed to sync"
 	case !disk.Admitted:
-		return ""
+		if serving := v.Shards[disk.Index].Serving(); v.longSilent(disk) && serving != nil && disk.Incarnation-serving.Incarnation < maxSilentDisks {
+			return "the pod of its new disk does not start"
+		}
 	case disk.Health.State == shardset.Blank:
 		return "its disk came back blank"
-	case disk.Health.State == shardset.Unreachable && !disk.Pod.SilentSince.IsZero() &&
-		v.outlasted(disk.Pod.SilentSince, max(v.GracePeriod, startPatience)):
+	case v.longSilent(disk):
 		return "its node works, but its pod has long stopped answering"
 	}
 	return ""
+}
+
+func (v *Volume) longSilent(disk *Disk) bool {
+	return disk.Health.State == shardset.Unreachable && !disk.Pod.SilentSince.IsZero() &&
+		v.outlasted(disk.Pod.SilentSince, max(v.GracePeriod, startPatience))
 }
 
 // outlasted starts the clock again after an outage of the whole volume, so that the last nodes to boot keep their shards.

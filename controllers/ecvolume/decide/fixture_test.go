@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -173,7 +174,7 @@ func describe(v *Volume, plan Plan) string {
 		for _, i := range repair.Indexes {
 			targets = append(targets, strings.TrimSuffix(repair.Addresses[i]+" from "+repair.Previous[i], " from "))
 		}
-		step(true, "repair %s on %s", strings.Join(targets, " and "), repair.Node)
+		step(true, "repair %s on %s", strings.Join(targets, " and "), cmp.Or(repair.Node, "any node"))
 	}
 	step(plan.RepairSoon, "repair soon")
 	step(plan.StopRepair, "stop repair")

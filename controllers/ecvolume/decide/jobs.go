@@ -13,6 +13,8 @@ const (
 	gatherPeriod = 15 * time.Second
 	// catchUpPause lets the writer take a shard back before the shard is caught up once more.
 	catchUpPause = 2 * time.Second
+	// After pinnedTries failures a repair may run anywhere, since its shard's node may have no room for its pod.
+	pinnedTries = 2
 
 	firstRepairRetry, lastRepairRetry = 2 * time.Second, 5 * time.Minute
 	firstScrubRetry, lastScrubRetry   = time.Minute, 24 * time.Hour
@@ -20,7 +22,7 @@ const (
 
 // Repair is the arguments of a repair Job.
 type Repair struct {
-	// Node is that of a shard under repair, so that its rebuilt blocks cross no network.
+	// Node is that of a shard under repair, so that its rebuilt blocks cross no network. It is empty for any node.
 	Node      string
 	Addresses []string
 	Indexes   []int
@@ -92,6 +94,9 @@ func (v *Volume) planRepair(plan *Plan) {
 	}
 
 	repair := &Repair{Node: targets[0].Node.Name, Addresses: v.Addresses(), Previous: map[int]string{}}
+	if v.LastRepair != nil && v.LastRepair.Failures >= pinnedTries {
+		repair.Node = ""
+	}
 	for _, disk := range moves {
 		repair.Previous[disk.Index] = repair.Addresses[disk.Index]
 	}

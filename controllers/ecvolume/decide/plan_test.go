@@ -58,6 +58,9 @@ func TestReplacing(t *testing.T) {
 		{"not surveyed", healthy(unsurveyed, set(0, claim(ClaimDeleted))), ""},
 		{"no second replacement", healthy(set(0, dead), add(0, pod(PodUnschedulable))), ""},
 		{"the replacement's node dies", healthy(set(0, dead), add(0, dead)), "new 0.3, repair soon"},
+		{"the replacement's pod never starts", healthy(set(0, dead), add(0, pod(PodStarting), silentFor(time.Hour))), "new 0.3, repair soon"},
+		{"nor does the third's", healthy(set(0, dead), func(v *Volume) { v.Shards[0].LastIncarnation = 3 }, add(0, pod(PodStarting), silentFor(time.Hour))), ""},
+		{"a first pod never starts", healthy(unformatted, set(0, pod(PodStarting), silentFor(time.Hour))), ""},
 		{"a bad new disk is not retried at once", healthy(set(0, dead), add(0, is(shardset.Damaged), young)), "repair soon"},
 		{"n-k lost", healthy(first(2, dead)), "new 0.2, new 1.2, repair soon"},
 		{"more than n-k lost", healthy(first(3, dead)), ""},
@@ -108,8 +111,9 @@ func TestRepairing(t *testing.T) {
 		{"another shard needs rebuilding", healthy(lost, repairOf(0), set(1, dead), add(1)), "stop repair"},
 		{"the stopped pod still runs", healthy(lost, func(v *Volume) { v.Lingering = true }), "repair soon"},
 		{"failures back off", healthy(lost, repaired(10*time.Second, 4)), ""},
-		{"but not for a newer disk", healthy(lost, set(0, young), repaired(10*time.Second, 4)), "repair 0.2 on node0.2"},
-		{"and not for ever", healthy(lost, repaired(5*time.Minute, 1000)), "repair 0.2 on node0.2"},
+		{"but not for a newer disk", healthy(lost, set(0, young), repaired(10*time.Second, 4)), "repair 0.2 on any node"},
+		{"and not for ever", healthy(lost, repaired(5*time.Minute, 1000)), "repair 0.2 on any node"},
+		{"one failure keeps it beside its shard", healthy(lost, repaired(time.Minute, 1)), "repair 0.2 on node0.2"},
 	})
 }
 

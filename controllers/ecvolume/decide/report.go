@@ -110,7 +110,7 @@ func (v *Volume) unprovisioned() Obstacle {
 		switch candidate, serving := shard.Candidate(), shard.Serving(); {
 		case candidate != nil && candidate.Pod.State == PodUnschedulable:
 			homeless = append(homeless, i)
-		case candidate != nil && (candidate.Health.State == shardset.Foreign || candidate.Health.Full):
+		case candidate != nil && (candidate.Health.State == shardset.Foreign || candidate.Health.Full || candidate.Node.up() && v.longSilent(candidate)):
 			return Obstacle{"UnusableDisk", fmt.Sprintf("PVC %s cannot take shard %d: %s. To try another disk, and give up what is on "+
 				"this one, delete the PVC and its pod.", candidate.Name, i, candidate.trouble())}
 		case candidate != nil && candidate.Pod.State < PodRunning:
@@ -182,6 +182,8 @@ func (d *Disk) trouble() string {
 		return "its node is not ready"
 	case d.Node.Cordoned && d.Pod.State < PodStarting:
 		return "its node is cordoned"
+	case d.Pod.State == PodUnschedulable && d.Admitted:
+		return "its disk's node does not take its pod; make room there, or move the shard"
 	case d.Pod.State != PodRunning:
 		return "its pod is not running"
 	}

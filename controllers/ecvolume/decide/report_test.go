@@ -34,6 +34,7 @@ func TestReport(t *testing.T) {
 		{"three down", healthy(first(3, silent)), "Unavailable 3 0/0 Ready:TooFewShards Readable:TooFewShards Redundant:TooFewShards"},
 		{"no spare node", healthy(set(0, dead), add(0, pod(PodUnschedulable))), "Degraded 5 0/1 Redundant:Degraded Provisioned:Unschedulable"},
 		{"a used disk", healthy(set(0, dead), add(0, is(shardset.Foreign))), "Degraded 5 0/1 Redundant:Degraded Provisioned:UnusableDisk"},
+		{"no new pod starts", healthy(vanish(0), add(0, pod(PodStarting), silentFor(time.Hour))), "Degraded 5 0/1 Redundant:Degraded Provisioned:UnusableDisk"},
 		{"no class", healthy(set(0, dead), noClass), "Degraded 5 0/1 Redundant:Degraded Provisioned:StorageClassNotFound"},
 		{"no class, and no need of one", healthy(noClass), "Healthy 6 1/2"},
 		{"growing", healthy(larger), "Healthy 6 1/2 Resized:Resizing"},

@@ -48,7 +48,7 @@ type Obstacle struct{ Reason, Message string }
 type Shard struct {
 	// Disks are the incarnations that still exist, oldest first.
 	Disks []*Disk
-	// LastIncarnation is the highest that was ever seen, so that no name is used twice.
+	// LastIncarnation is the highest that exists or that the status reports, so that no serving disk's name is used again.
 	LastIncarnation int
 }
 
