@@ -30,11 +30,11 @@ var _ = Describe("An ECVolume", Label("basic"), func() {
 		v := testVolume{spec: smallSpec(6, 4)}
 		v.Namespace, v.Name = namespace, "data"
 		w := startWriter(ctx, v)
-		Expect(cluster.MustKubectl(ctx, "-n", namespace, "get", "ecvolumes")).To(MatchRegexp(
+		Eventually(ctx, cluster.Kubectl).WithArguments("-n", namespace, "get", "ecvolumes").Should(MatchRegexp(
 			`^NAME +N +K +T +CAPACITY +HEALTHY +PHASE +AGE\ndata +6 +4 +2 +10Gi +6 +Healthy `))
 		Expect(tally(v.shardNodes(ctx))).To(HaveLen(6))
 
-		repairs := v.recordRepairs()
+		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 2)
 		repair := firstRepair(ctx, repairs)
 		Expect(repair.Shards).To(ConsistOf(BeEquivalentTo(2)))

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"path"
 	"slices"
@@ -116,9 +117,10 @@ func (v testVolume) awaitRebuilding(ctx context.Context, index int) {
 }
 
 // recordRepairs collects the repairs that end from now on, since the status has only the last one.
-func (v testVolume) recordRepairs() func() []v1alpha1.RepairStatus {
+func (v testVolume) recordRepairs(ctx context.Context) func() []v1alpha1.RepairStatus {
 	GinkgoHelper()
-	changes, err := cluster.Client.Watch(context.Background(), &v1alpha1.ECVolumeList{},
+	seen := cmp.Or(v.status(ctx).LastRepair, &v1alpha1.RepairStatus{}).JobUID
+	changes, err := cluster.Client.Watch(context.WithoutCancel(ctx), &v1alpha1.ECVolumeList{},
 		client.InNamespace(v.Namespace), client.MatchingFields{"metadata.name": v.Name})
 	Expect(err).NotTo(HaveOccurred())
 	DeferCleanup(changes.Stop)
@@ -132,8 +134,8 @@ func (v testVolume) recordRepairs() func() []v1alpha1.RepairStatus {
 				continue
 			}
 			mutex.Lock()
-			if last := *object.Status.LastRepair; repairs == nil || repairs[len(repairs)-1].JobUID != last.JobUID {
-				repairs = append(repairs, last)
+			if last := *object.Status.LastRepair; last.JobUID != seen {
+				repairs, seen = append(repairs, last), last.JobUID
 			}
 			mutex.Unlock()
 		}

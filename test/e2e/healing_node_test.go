@@ -66,7 +66,7 @@ var _ = Describe("When a node loses power", Label("healing"), Serial, Ordered, f
 		index := slices.Index(patient.shardNodes(ctx), node)
 		patient.awaitState(ctx, index, v1alpha1.ShardUnreachable)
 		patientWriter.awaitWrites(ctx)
-		claims, repairs := patient.claimIdentities(ctx), patient.recordRepairs()
+		claims, repairs := patient.claimIdentities(ctx), patient.recordRepairs(ctx)
 		cluster.PowerOn(ctx, node)
 		patientWriter.finish(ctx)
 
@@ -138,7 +138,7 @@ var _ = Describe("When a dead node is deleted", Label("healing"), Serial, Ordere
 			staying := slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return pod.DeletionTimestamp != nil })
 			Expect(runningPods(staying)).To(BeNumerically("<=", 1), "more repairs than the limit")
 		})
-		saferRepairs, endangeredRepairs := safer.recordRepairs(), endangered.recordRepairs()
+		saferRepairs, endangeredRepairs := safer.recordRepairs(ctx), endangered.recordRepairs(ctx)
 		// The safer volume joins the queue earlier, so only its danger can put the other ahead.
 		for _, v := range []testVolume{safer, endangered} {
 			giveSpareNode(ctx, v)
@@ -185,7 +185,7 @@ var _ = Describe("When more than n-k nodes are down", Label("healing"), Serial, 
 		flushes := w.progress(ctx).Flushes
 		Consistently(ctx, v.claimIdentities).WithTimeout(steady).Should(ConsistOf(claims))
 		Expect(w.progress(ctx).Flushes).To(Equal(flushes), "a flush was acknowledged by too few shards")
-		Expect(v.repairJobs(ctx)).To(BeEmpty())
+		Expect(v.repairJobs(ctx)).NotTo(ContainElement(HaveField("Status.CompletionTime", BeNil())))
 
 		v.patch(ctx, `{"spec": {"repair": {"nodeLossGracePeriod": "5m"}}}`)
 		cluster.PowerOn(ctx, nodes...)

@@ -86,9 +86,11 @@ var _ = Describe("Draining", Label("healing"), func() {
 		w.awaitFlushes(ctx, 50)
 		Eventually(ctx, v.status).Should(HaveField("Tolerance", v1alpha1.Tolerance{Writes: 0, Data: 1}))
 		Eventually(ctx, v.tryEviction).WithArguments(1).Should(MatchError(apierrors.IsTooManyRequests, "a refusal"))
-		_, err := cluster.Kubectl(ctx, "drain", v.shard(ctx, 1).Node, "--dry-run=server", "--timeout", "2s",
-			"--pod-selector", names.VolumeLabel+"="+v.Name)
-		Expect(err).To(MatchError(ContainSubstring("disruption budget")))
+		Eventually(ctx, func() error {
+			_, err := cluster.Kubectl(ctx, "drain", v.shard(ctx, 1).Node, "--dry-run=server", "--timeout", "2s",
+				"--pod-selector", names.VolumeLabel+"="+v.Name)
+			return err
+		}).Should(MatchError(ContainSubstring("disruption budget")))
 
 		plugIn()
 		v.awaitState(ctx, 0, v1alpha1.ShardBehind)

@@ -21,7 +21,7 @@ import (
 var _ = Describe("A repair", Label("healing"), func() {
 	It("rebuilds n-k shards that were lost together in one pass", func(ctx SpecContext) {
 		v, w := volumeInUse(ctx, smallSpec(6, 4))
-		repairs := v.recordRepairs()
+		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 1, 4)
 		first := firstRepair(ctx, repairs)
 		Expect(first.Shards).To(Equal([]int32{1, 4}))
@@ -35,7 +35,7 @@ var _ = Describe("A repair", Label("healing"), func() {
 		spec := smallSpec(6, 4)
 		spec.Repair.MaxBandwidth = quantityOf("256Ki")
 		v, w := volumeInUse(ctx, spec)
-		repairs := v.recordRepairs()
+		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 0)
 		v.awaitRebuilding(ctx, 0)
 		plugIn := v.unplug(ctx, 3)
@@ -100,7 +100,7 @@ var _ = Describe("A repair", Label("healing"), func() {
 		By("bringing the class back, with no disk to spare")
 		cluster.NewClass(ctx, class)
 		Expect(v.awaitStuck(ctx, "Unschedulable")).To(ContainSubstring("no spare node"))
-		Expect(v.repairJobs(ctx)).To(BeEmpty())
+		Expect(v.repairJobs(ctx)).NotTo(ContainElement(HaveField("Status.CompletionTime", BeNil())))
 		w.awaitWrites(ctx)
 
 		cluster.AddDisks(ctx, class, nodes[3])

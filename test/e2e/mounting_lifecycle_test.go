@@ -13,6 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/names"
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 
@@ -52,6 +53,8 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		claim, err := app.claim(ctx)
 		Expect(err).NotTo(HaveOccurred())
 
+		app.awaitCommits(ctx)
+		app.awaitRedundant(ctx)
 		app.kubectl(ctx, "delete", "ecvolume", mountedName, "--wait=false")
 		app.awaitClaimReason(ctx, "InUse")
 		Consistently(ctx, app.volume).WithTimeout(3 * time.Second).Should(HaveField("Status.HealthyShards", BeEquivalentTo(3)))
@@ -67,6 +70,22 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		Expect(app.fileSystemMiB(ctx)).To(BeNumerically(">", 900))
 	})
 
+	It("stays under its pod through a foreground deletion, which restarts the shards", func(ctx SpecContext) {
+		app.applyVolume(ctx, smallVolume)
+		app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
+		v := testVolume{ObjectKey: app.key()}
+		app.awaitCommits(ctx)
+		pods := v.pods(ctx, names.ShardComponent)
+
+		app.kubectl(ctx, "delete", "ecvolume", mountedName, "--cascade=foreground", "--wait=false")
+		for _, pod := range pods {
+			Eventually(ctx, v.inventory).ShouldNot(ContainElement(ContainSubstring(string(pod.UID))))
+		}
+		app.verifyDatabase(ctx, app.awaitCommits(ctx))
+		app.stop(ctx)
+		awaitObjectGone(ctx, app.key(), &v1alpha1.ECVolume{})
+	})
+
 	It("lets a namespace with a busy mount be deleted", func(ctx SpecContext) {
 		app.applyVolume(ctx, smallVolume)
 		app.run(ctx, mountingPod(`trap 'head -c 8M /dev/urandom >/data/last; sleep 3; sync /data/last; exit' TERM
@@ -77,7 +96,7 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		awaitGone()
 	})
 
-	It("is a raw block device that grows with the ECVolume, and can be read-only", func(ctx SpecContext) {
+	It("is a raw block device that grows with the ECVolume or the PVC, and can be read-only", func(ctx SpecContext) {
 		app.applyVolume(ctx, "n: 3, k: 2, capacity: 16Mi, claim: {volumeMode: Block, accessMode: ReadWriteOncePod}")
 		pod := mountingPod(idleScript, cluster.ControlPlane)
 		pod.Containers[0].VolumeMounts = nil
@@ -85,7 +104,10 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		app.run(ctx, pod)
 		Expect(app.mustShell(ctx, "blockdev --getsize64 /dev/data")).To(Equal("16777216"))
 
-		app.kubectl(ctx, "patch", "ecvolume", mountedName, "--type=merge", "--patch", `{"spec": {"capacity": "32Mi"}}`)
+		app.kubectl(ctx, "patch", "ecvolume", mountedName, "--type=merge", "--patch", `{"spec": {"capacity": "24Mi"}}`)
+		Eventually(ctx, func() (string, error) { return app.shell(ctx, "blockdev --getsize64 /dev/data") }).Should(Equal("25165824"))
+		Eventually(ctx, app.claim).Should(HaveField("Spec.Resources.Requests", HaveKeyWithValue(corev1.ResourceStorage, BeComparableTo(*quantityOf("24Mi")))))
+		app.requestCapacity(ctx, "32Mi")
 		Eventually(ctx, func() (string, error) { return app.shell(ctx, "blockdev --getsize64 /dev/data") }).Should(Equal("33554432"))
 		hash := app.mustShell(ctx, "head -c 32M /dev/urandom | tee /dev/data | sha256sum")
 		app.stop(ctx)

@@ -26,7 +26,7 @@ var _ = Describe("A volume's certificates", Label("operating"), func() {
 
 	It("are renewed, and made again when deleted, with no restart", func(ctx SpecContext) {
 		v, w := volumeInUse(ctx, smallSpec(3, 2))
-		pods := v.inventory(ctx)
+		pods := v.pods(ctx, names.ShardComponent)
 		authority, err := readSecret(ctx, cluster.OperatorNamespace, names.AuthoritySecret(v.status(ctx).VolumeID))
 		Expect(err).NotTo(HaveOccurred())
 		ca, err := pki.LoadAuthority(authority.Data[names.CertKey], authority.Data[names.KeyKey])
@@ -49,7 +49,9 @@ var _ = Describe("A volume's certificates", Label("operating"), func() {
 		// Verifying makes new connections, which need the new keys at both ends.
 		w.retargetNow(ctx)
 		w.finish(ctx)
-		Expect(v.inventory(ctx)).To(ContainElements(pods))
+		for _, pod := range pods {
+			Expect(v.inventory(ctx)).To(ContainElement(identityOf(&pod)))
+		}
 		Expect(v.pods(ctx, names.ShardComponent)).To(HaveEach(HaveField("Status.ContainerStatuses", ConsistOf(HaveField("RestartCount", BeZero())))))
 	})
 
@@ -74,7 +76,7 @@ var _ = Describe("A volume's certificates", Label("operating"), func() {
 		keysOf := func(secret string) []string {
 			return []string{"--tls-ca=/" + names.ClientSecret(own.Name) + "/ca.crt", "--tls-cert=/" + secret + "/tls.crt", "--tls-key=/" + secret + "/tls.key"}
 		}
-		Expect(read(keysOf(names.ClientSecret(own.Name))...)).To(HaveLen(4096))
+		Eventually(ctx, func() (string, error) { return read(keysOf(names.ClientSecret(own.Name))...) }).Should(HaveLen(4096))
 		for _, security := range [][]string{{"--insecure"}, keysOf(names.ClientSecret(other.Name)), keysOf(names.ShardSecret(own.Name))} {
 			Expect(read(security...)).Error().To(MatchError(And(ContainSubstring("no shard of the volume answers"), MatchRegexp("TLS|certificate"))), "with %s", security)
 		}

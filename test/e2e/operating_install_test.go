@@ -43,6 +43,7 @@ var _ = It("Either way of installing runs the volumes, and uninstalling keeps th
 		deleteDisk(ctx, v.disk(ctx, index))
 		v.awaitReplaced(ctx, index)
 		v.awaitRedundant(ctx)
+		v.awaitOldDisksGone(ctx)
 	}
 
 	By("uninstalling the manifests, and installing the chart")
@@ -52,6 +53,8 @@ var _ = It("Either way of installing runs the volumes, and uninstalling keeps th
 	Expect(cluster.OperatorPods(ctx)).To(ConsistOf(HaveField("Spec", And(
 		HaveField("NodeName", cluster.ControlPlane),
 		HaveField("Containers", ConsistOf(HaveField("Args", ContainElement("--max-concurrent-repairs=2"))))))))
+	Expect(cluster.MustKubectl(ctx, "-n", cluster.OperatorNamespace, "get", "serviceaccount/ecvolume-csi-node",
+		"--output", "jsonpath={.imagePullSecrets[*].name}")).To(Equal("registry"))
 	expectHealing(0)
 
 	By("uninstalling the chart, and applying install.yaml")
