@@ -129,12 +129,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 		app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
 		first := app.awaitCommits(ctx)
 
-		// The socket's name is on no other process's command line.
-		socket := app.attachmentPod(ctx).Spec.Containers[0].StartupProbe.Exec.Command[2]
-		pid, err := cluster.OnNode(ctx, cluster.ControlPlane, "pgrep", "--full", "^/usr/local/bin/ecvolume-operator attach .*"+socket)
-		Expect(err).NotTo(HaveOccurred())
-		Expect(strings.Fields(pid)).To(HaveLen(1))
-		Expect(cluster.OnNode(ctx, cluster.ControlPlane, "sh", "-c", `kill -KILL "$0"`, pid)).To(BeEmpty())
+		killPod(ctx, client.ObjectKeyFromObject(app.attachmentPod(ctx)))
 		start := time.Now()
 		app.awaitPod(ctx)
 		AddReportEntry("from the kill to a running pod", time.Since(start).Round(100*time.Millisecond))

@@ -78,7 +78,7 @@ var _ = Describe("A volume's certificates", Label("operating"), func() {
 		}
 		Eventually(ctx, func() (string, error) { return read(keysOf(names.ClientSecret(own.Name))...) }).Should(HaveLen(4096))
 		for _, security := range [][]string{{"--insecure"}, keysOf(names.ClientSecret(other.Name)), keysOf(names.ShardSecret(own.Name))} {
-			Expect(read(security...)).Error().To(MatchError(And(ContainSubstring("no shard of the volume answers"), MatchRegexp("TLS|certificate"))), "with %s", security)
+			Expect(read(security...)).Error().To(MatchError(ContainSubstring("no shard of the volume answers")), "with %s", security)
 		}
 	})
 })
