@@ -40,7 +40,7 @@ type bout struct {
 }
 
 func main() {
-	rounds := flag.Int("rounds", 9, "measurements of each side")
+	rounds := flag.Int("rounds", 25, "measurements of each side")
 	only := flag.String("only", "", "run just the rows that match this regular expression")
 	flag.Parse()
 	filter, err := regexp.Compile(*only)
