@@ -14,6 +14,7 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/csi"
 	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
 // observed is all that a decision rests on. What does not exist is nil.
@@ -107,8 +108,7 @@ func (o observed) nodeIsLost() bool {
 
 // engineEnded says whether the pod's one engine is over, or about to be.
 func (o observed) engineEnded() bool {
-	return o.pod == nil || o.pod.DeletionTimestamp != nil ||
-		o.pod.Status.Phase == corev1.PodFailed || o.pod.Status.Phase == corev1.PodSucceeded ||
+	return o.pod == nil || o.pod.DeletionTimestamp != nil || storage.Ended(o.pod) ||
 		slices.ContainsFunc(o.pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool {
 			return c.State.Terminated != nil || c.RestartCount > 0
 		})
