@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
@@ -47,8 +46,7 @@ func (p *pass) tearDown(ctx context.Context) error {
 // neverHeldData reports whether all the PVCs were made for this ECVolume, and it never found the nodes to format them.
 // Retaining those would only make a corrected manifest fail with CodeMismatch.
 func (p *pass) neverHeldData() bool {
-	provisioned := meta.FindStatusCondition(p.volume.Status.Conditions, v1alpha1.ConditionProvisioned)
-	if p.volume.Status.VolumeID != "" || provisioned == nil || provisioned.Reason != decide.UnschedulableReason {
+	if p.volume.Status.VolumeID != "" || !decide.LacksNodes(&p.volume.Status) {
 		return false
 	}
 	return !slices.ContainsFunc(p.claims.Items, func(claim corev1.PersistentVolumeClaim) bool {

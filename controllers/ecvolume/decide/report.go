@@ -3,6 +3,7 @@ package decide
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -13,8 +14,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
-// UnschedulableReason is that of the Provisioned condition while a new disk has no node.
-const UnschedulableReason = "Unschedulable"
+const unschedulableReason = "Unschedulable"
 
 // Outcome is what came of acting on a plan.
 type Outcome struct {
@@ -72,7 +72,7 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 	SetCondition(status, v1alpha1.ConditionReady, cmp.Or(unreadable, unready), "The volume can be read and written.")
 	SetCondition(status, v1alpha1.ConditionReadable, unreadable, "Enough shards are healthy to read the volume.")
 	SetCondition(status, v1alpha1.ConditionRedundant, degraded, "All shards are healthy.")
-	SetCondition(status, v1alpha1.ConditionProvisioned, cmp.Or(outcome.Failure, v.unprovisioned()), "Every shard has a disk and a node.")
+	SetCondition(status, v1alpha1.ConditionProvisioned, cmp.Or(outcome.Failure, v.unprovisioned(status)), "Every shard has a disk and a node.")
 	small := plan.CannotGrow
 	if small.Reason == "" && plan.Room < v.Capacity {
 		small = Obstacle{"Resizing", "The shards' PVCs have not all grown yet."}
@@ -104,16 +104,27 @@ func (v *Volume) degraded(outcome Outcome, shards []v1alpha1.ShardStatus) Obstac
 	return Obstacle{"Degraded", cmp.Or(troubles(shards), "An old disk is being removed.")}
 }
 
-func (v *Volume) unprovisioned() Obstacle {
+// LacksNodes reports whether a status says that a new disk has no node to go to.
+func LacksNodes(status *v1alpha1.ECVolumeStatus) bool {
+	provisioned := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionProvisioned)
+	return provisioned != nil && provisioned.Reason == unschedulableReason
+}
+
+func (v *Volume) unprovisioned(last *v1alpha1.ECVolumeStatus) Obstacle {
+	// A pod without a node is made again whenever its placement changes. Only getting a node ends the trouble.
+	unplaced := []PodState{PodUnschedulable}
+	if LacksNodes(last) {
+		unplaced = append(unplaced, PodTerminating, PodAbsent, PodUnscheduled)
+	}
 	var homeless, starting []int
 	for i, shard := range v.Shards {
 		switch candidate, serving := shard.Candidate(), shard.Serving(); {
-		case candidate != nil && candidate.Pod.State == PodUnschedulable:
+		case candidate != nil && slices.Contains(unplaced, candidate.Pod.State):
 			homeless = append(homeless, i)
 		case candidate != nil && (candidate.Health.State == shardset.Foreign || candidate.Health.Full || candidate.Node.up() && v.longSilent(candidate)):
 			return Obstacle{"UnusableDisk", fmt.Sprintf("PVC %s cannot take shard %d: %s. To try another disk, and give up what is on "+
 				"this one, delete the PVC and its pod.", candidate.Name, i, candidate.trouble())}
-		case candidate != nil && candidate.Pod.State < PodRunning:
+		case candidate != nil && candidate.Pod.State != PodRunning:
 			starting = append(starting, i)
 		case candidate == nil && (serving == nil || v.reasonToReplace(serving) != ""):
 			if v.NoNewDisks.Reason != "" {
@@ -126,7 +137,7 @@ func (v *Volume) unprovisioned() Obstacle {
 	case len(homeless) > 0 && v.NoNewDisks.Reason != "":
 		return v.NoNewDisks
 	case len(homeless) > 0:
-		return Obstacle{UnschedulableReason, fmt.Sprintf("There is no spare node with a free disk for %s. Add a node or a PV, "+
+		return Obstacle{unschedulableReason, fmt.Sprintf("There is no spare node with a free disk for %s. Add a node or a PV, "+
 			"or raise maxShardsPerDomain; the pod's events have the scheduler's reasons.", NameShards(homeless))}
 	case len(starting) > 0:
 		return Obstacle{"Starting", "Waiting for a new disk and pod for " + NameShards(starting) + "."}

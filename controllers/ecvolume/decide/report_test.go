@@ -33,6 +33,7 @@ func TestReport(t *testing.T) {
 		{"two down with w = k", healthy(first(2, silent), func(v *Volume) { v.W = 4 }), "Degraded 4 0/0 Redundant:Degraded"},
 		{"three down", healthy(first(3, silent)), "Unavailable 3 0/0 Ready:TooFewShards Readable:TooFewShards Redundant:TooFewShards"},
 		{"no spare node", healthy(set(0, dead), add(0, pod(PodUnschedulable))), "Degraded 5 0/1 Redundant:Degraded Provisioned:Unschedulable"},
+		{"a new disk's pod is going", healthy(set(0, dead), add(0, pod(PodTerminating))), "Degraded 5 0/1 Redundant:Degraded Provisioned:Starting"},
 		{"a used disk", healthy(set(0, dead), add(0, is(shardset.Foreign))), "Degraded 5 0/1 Redundant:Degraded Provisioned:UnusableDisk"},
 		{"no new pod starts", healthy(vanish(0), add(0, pod(PodStarting), silentFor(time.Hour))), "Degraded 5 0/1 Redundant:Degraded Provisioned:UnusableDisk"},
 		{"no class", healthy(set(0, dead), noClass), "Degraded 5 0/1 Redundant:Degraded Provisioned:StorageClassNotFound"},
@@ -49,6 +50,17 @@ func TestReport(t *testing.T) {
 			}
 			NewWithT(t).Expect(strings.Join(words, " ")).To(Equal(s.want))
 		})
+	}
+}
+
+func TestALackOfNodesLastsUntilThePodHasOne(t *testing.T) {
+	g := NewWithT(t)
+	status := report(healthy(unformatted, set(0, pod(PodUnscheduled))))
+	g.Expect(LacksNodes(status)).To(BeFalse(), "before the scheduler has spoken")
+	for _, state := range []PodState{PodUnschedulable, PodTerminating, PodAbsent, PodUnscheduled, PodUnschedulable, PodStarting} {
+		v := healthy(unformatted, set(0, pod(state)))
+		v.Report(Decide(v), Outcome{}, status)
+		g.Expect(LacksNodes(status)).To(Equal(state != PodStarting), "with the pod in state %d", state)
 	}
 }
 
