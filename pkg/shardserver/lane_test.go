@@ -13,6 +13,7 @@ import (
 
 	"github.com/go-logr/logr"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
@@ -111,10 +112,15 @@ func TestNoLaneIsDialedToAnUnreachableShard(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	must(t, listener.Close())
-	c := connect(t, listener.Addr().String(), insecure.NewCredentials())
+	conn, err := Dial(listener.Addr().String(), insecure.NewCredentials())
+	must(t, err)
+	defer func() { _ = conn.Close() }()
+	c := NewClient(conn, testShard)
 	if _, err := c.Status(t.Context()); err == nil {
 		t.Fatal("a closed port answered")
 	}
+	// gRPC fails the call a moment before it publishes its new state.
+	conn.rpcConn.(*grpc.ClientConn).WaitForStateChange(t.Context(), connectivity.Connecting)
 	if c.Append(t.Context(), testAuthority, testSegment) == nil || !c.lanes.failed.IsZero() {
 		t.Fatal("a lane was dialed")
 	}
