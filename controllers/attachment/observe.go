@@ -43,7 +43,12 @@ func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAt
 			return seen, err
 		}
 	}
-	if seen.node, err = find[corev1.Node](ctx, r, client.ObjectKey{Name: attachment.Spec.NodeName}); err != nil {
+	// A Node's absence detaches the volume, so the cache's word for it is not enough.
+	nodeKey := client.ObjectKey{Name: attachment.Spec.NodeName}
+	if seen.node, err = find[corev1.Node](ctx, r, nodeKey); err == nil && seen.node == nil {
+		seen.node, err = find[corev1.Node](ctx, r.live, nodeKey)
+	}
+	if err != nil {
 		return seen, err
 	}
 	// A pod that the cache has yet to show must not be taken for gone when the attachment is released.

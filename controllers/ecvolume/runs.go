@@ -10,6 +10,7 @@ import (
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
@@ -63,14 +64,16 @@ func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 	if job == nil || p.recorded(job) {
 		return nil, nil
 	}
-	var pod corev1.Pod
-	for i := range p.pods.Items {
-		if metav1.IsControlledBy(&p.pods.Items[i], job) {
-			pod = p.pods.Items[i]
+	// The pod's last words, or even the pod, may reach the cache after the Job's end does.
+	pod, end := podOfJob(job, p.pods.Items), jobEnd(job)
+	if end != nil && pod.Name == "" {
+		var pods corev1.PodList
+		if err := p.live.List(ctx, &pods, client.InNamespace(p.key.Namespace), client.MatchingLabels(p.labels(string(kind)))); err != nil {
+			return nil, err
 		}
+		pod = podOfJob(job, pods.Items)
 	}
-	// The pod's last words may reach the cache after the Job's end does.
-	if end := jobEnd(job); end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || storage.Ended(&pod)) {
+	if end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || storage.Ended(&pod)) {
 		record(job, summaryOf(end, &pod))
 		return nil, nil
 	}
@@ -83,6 +86,16 @@ func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		NodeDown:  down,
 		Outdated:  flagOf(job, bandwidthFlag) != p.bandwidth(kind),
 	}, err
+}
+
+// podOfJob returns the zero Pod if the Job has none.
+func podOfJob(job *batchv1.Job, pods []corev1.Pod) corev1.Pod {
+	for i := range pods {
+		if metav1.IsControlledBy(&pods[i], job) {
+			return pods[i]
+		}
+	}
+	return corev1.Pod{}
 }
 
 func (p *pass) nodeDown(ctx context.Context, name string) (bool, error) {
