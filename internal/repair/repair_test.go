@@ -244,6 +244,23 @@ func TestAPlannedMoveCopiesFirstAndAdmitsLast(t *testing.T) {
 	})
 }
 
+func TestARebuildGivesWayToTheUserAndAPlannedMoveDoesNot(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		write(t, c, 0, 1<<20)
+		outgoing := c.Shards[0]
+		c.Replace(0)
+		run(t, c, Options{Indexes: []int{0}, Previous: c.Dial([]*testbed.Machine{outgoing, nil, nil, nil, nil, nil}, nil)})
+		if reads := outgoing.BackgroundReads.Load(); reads != 0 {
+			t.Fatalf("a move made %d reads in the background", reads)
+		}
+		c.Replace(0)
+		run(t, c, Options{Indexes: []int{0}})
+		if c.Shards[1].BackgroundReads.Load() == 0 {
+			t.Fatal("a rebuild made no read in the background")
+		}
+	})
+}
+
 // Two Jobs make the same move. The slower one's deletions arrive once the new shard is taking writes.
 func TestASlowMoveDeletesNothingFromAShardThatNowCounts(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {

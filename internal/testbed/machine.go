@@ -7,6 +7,7 @@ import (
 	"errors"
 	"path"
 	"sync"
+	"sync/atomic"
 
 	"github.com/go-logr/logr"
 	"google.golang.org/grpc"
@@ -25,12 +26,15 @@ var errRefused = status.Error(codes.Unavailable, "connection refused")
 type Machine struct {
 	Address string
 	Disk    *faultfs.Disk
+	// BackgroundReads counts the reads that would give way to the volume's user.
+	BackgroundReads atomic.Int64
 
 	mu      sync.Mutex
 	process *process // nil while stopped
 }
 
 type process struct {
+	machine *Machine
 	dir     vfs.Dir
 	methods map[string]func(context.Context, []byte) (proto.Message, error)
 }
@@ -39,13 +43,21 @@ type process struct {
 func (p *process) RegisterService(description *grpc.ServiceDesc, service any) {
 	for _, method := range description.Methods {
 		p.methods[method.MethodName] = func(ctx context.Context, request []byte) (proto.Message, error) {
-			response, err := method.Handler(service, ctx, func(into any) error { return proto.Unmarshal(request, into.(proto.Message)) }, nil)
+			response, err := method.Handler(service, ctx, func(into any) error { return p.decode(request, into.(proto.Message)) }, nil)
 			if err != nil {
 				return nil, err
 			}
 			return response.(proto.Message), nil
 		}
 	}
+}
+
+func (p *process) decode(request []byte, into proto.Message) error {
+	err := proto.Unmarshal(request, into)
+	if read, ok := into.(interface{ GetBackground() bool }); ok && read.GetBackground() {
+		p.machine.BackgroundReads.Add(1)
+	}
+	return err
 }
 
 func (p *process) alive() bool {
@@ -56,7 +68,7 @@ func (p *process) alive() bool {
 // Start starts the shard, in place of any that is running. It fails if the power goes meanwhile.
 func (m *Machine) Start() error {
 	m.Kill()
-	p := &process{dir: m.Disk.Mount(), methods: map[string]func(context.Context, []byte) (proto.Message, error){}}
+	p := &process{machine: m, dir: m.Disk.Mount(), methods: map[string]func(context.Context, []byte) (proto.Message, error){}}
 	store, err := shardserver.OpenDir(p.dir, logr.Discard())
 	if err != nil {
 		return err
