@@ -211,7 +211,7 @@ var _ = Describe("Healing", func() {
 		Consistently(versions).Should(Equal(versions()))
 		Expect(ranJobs()).To(BeEmpty())
 		c.addNode(ctx)
-		Eventually(v.status).Should(beWhole(replacement))
+		Eventually(v.status).Should(SatisfyAll(beWhole(), HaveField("Shards", ContainElement(HaveField("Node", c.name+"-8")))))
 	})
 
 	It("catches a shard up although a quota refuses another's replacement", func() {

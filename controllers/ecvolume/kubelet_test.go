@@ -35,6 +35,15 @@ type container struct {
 	err             error
 }
 
+func (c *container) ended() bool {
+	select {
+	case <-c.done:
+		return true
+	default:
+		return false
+	}
+}
+
 // Every shard listens on the same port. Starting at random keeps test runs on one machine apart.
 var (
 	firstIP = uint32(1+rand.IntN(250)) << 16
@@ -111,6 +120,9 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 		running != nil && running.hung:
 		return
 	}
+	if isShard && running != nil && !running.listening && running.ended() {
+		running = nil // It failed to start, and a kubelet tries again.
+	}
 	summaryFile := filepath.Join(c.dir, string(pod.UID))
 	if nudge := fmt.Sprint(pod.Annotations); running == nil || running.nudge != nudge {
 		keys, err := c.project(ctx, pod.Spec.Volumes[0].Secret.SecretName)
@@ -137,15 +149,13 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 	if !slices.ContainsFunc(status.Conditions, func(c corev1.PodCondition) bool { return c.Type == corev1.ContainersReady }) {
 		status.Conditions = append(status.Conditions, corev1.PodCondition{Type: corev1.ContainersReady, Status: corev1.ConditionTrue, LastTransitionTime: metav1.Now()})
 	}
-	select {
-	case <-running.done:
+	if running.ended() {
 		message, _ := os.ReadFile(summaryFile)
 		exit := &corev1.ContainerStateTerminated{Message: string(message)}
 		if status.Phase = corev1.PodSucceeded; running.err != nil {
 			status.Phase, exit.ExitCode = corev1.PodFailed, 1
 		}
 		status.ContainerStatuses = []corev1.ContainerStatus{{Name: pod.Spec.Containers[0].Name, State: corev1.ContainerState{Terminated: exit}}}
-	default:
 	}
 	if !equality.Semantic.DeepEqual(status, &pod.Status) {
 		pod.Status = *status

@@ -124,7 +124,7 @@ var _ = Describe("A volume", func() {
 		Expect(env.Client.Create(ctx, theirs)).To(Succeed())
 		v := apply("data")
 		Eventually(v.status).Should(HaveField("Conditions", ContainElement(HaveField("Message", ContainSubstring("does not belong to this ECVolume")))))
-		Expect(read(theirs).Data).To(BeEmpty())
+		Consistently(func() map[string][]byte { return read(theirs).Data }).Should(BeEmpty())
 		remove(theirs)
 		Eventually(v.status).Should(beWhole())
 	})
@@ -203,6 +203,17 @@ var _ = Describe("A volume", func() {
 		}).Should(Succeed())
 		Eventually(v.status).Should(beWhole())
 		v.verify()
+	})
+
+	It("restarts no second shard while the budget still counts the first as down", func() {
+		v := filled("data")
+		op.stop()
+		gatesStuck.Store(true)
+		DeferCleanup(gatesStuck.Store, false)
+		op = startOperator("ecvolume:new")
+		Eventually(v.status).Should(SatisfyAll(beWhole(), haveCondition(v1alpha1.ConditionProvisioned, "RequestFailed")))
+		second := func() *corev1.Pod { return read(pod("data-shard-1-1")) }
+		Consistently(second).Should(SatisfyAll(HaveField("DeletionTimestamp", BeNil()), HaveField("Spec.Containers", HaveEach(HaveField("Image", "ecvolume:old")))))
 	})
 
 	It("renews a certificate that is near its end", func() {

@@ -4,6 +4,8 @@ import (
 	"archive/zip"
 	"bytes"
 	"os"
+	"strings"
+	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -18,10 +20,12 @@ import (
 // testdata/v1 is a volume as the first release left it, after a repair and a scrub: the ECVolume, its shards' PVCs and
 // their disks. NEVER regenerate it: if this fails, an upgrade strands users' volumes.
 var _ = It("A stored ECVolume is taken up with its PVCs and its data, and heals", func() {
+	// Its times move to the last two hours, or a scrub would fall due as the files age.
+	recently := time.Now().UTC().Add(-time.Hour).Format("2006-01-02T15")
 	stored := func(file string) []byte {
 		text, err := os.ReadFile("testdata/v1/" + file)
 		Expect(err).NotTo(HaveOccurred())
-		return bytes.ReplaceAll(text, []byte("stored"), []byte(c.name))
+		return []byte(strings.NewReplacer("stored", c.name, "2026-12-20T05", recently).Replace(string(text)))
 	}
 	disks, err := zip.OpenReader("testdata/v1/disks.zip")
 	Expect(err).NotTo(HaveOccurred())

@@ -2,8 +2,11 @@ package ecvolume_test
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net/http"
+	"path"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -26,6 +29,8 @@ var (
 	env *testenv.Env
 	// operatorUser has only the rights that config/ gives the operator.
 	operatorUser *envtest.AuthenticatedUser
+	// gatesStuck fails the operator's changes to readiness gates.
+	gatesStuck atomic.Bool
 )
 
 func TestController(t *testing.T) {
@@ -78,6 +83,9 @@ func startOperator(image string) *operator {
 		return roundTripper(func(request *http.Request) (*http.Response, error) {
 			if request.Method != http.MethodGet {
 				o.writes.Add(1)
+			}
+			if gatesStuck.Load() && request.Method == http.MethodPatch && strings.Contains(request.URL.Path, "/pods/") && path.Base(request.URL.Path) == "status" {
+				return nil, errors.New("the gates are stuck")
 			}
 			return next.RoundTrip(request)
 		})

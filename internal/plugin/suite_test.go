@@ -3,9 +3,7 @@ package plugin
 import (
 	"context"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"strings"
 	"testing"
 	"time"
 
@@ -13,7 +11,8 @@ import (
 	. "github.com/onsi/gomega"
 	"github.com/onsi/gomega/gbytes"
 	"k8s.io/cli-runtime/pkg/genericclioptions"
-	"sigs.k8s.io/controller-runtime/pkg/envtest"
+
+	"github.com/ecvolume/ecvolume/internal/testenv"
 )
 
 func TestPlugin(t *testing.T) {
@@ -28,14 +27,7 @@ var (
 )
 
 var _ = BeforeSuite(func() {
-	server := &envtest.Environment{CRDDirectoryPaths: []string{"../../config/crd/bases"}, ControlPlaneStartTimeout: 3 * time.Minute}
-	if os.Getenv("KUBEBUILDER_ASSETS") == "" {
-		dir, err := exec.Command("../../hack/tool.sh", "kubernetes", "etcd", "kube-apiserver").Output()
-		Expect(err).NotTo(HaveOccurred())
-		server.BinaryAssetsDirectory = strings.TrimSpace(string(dir))
-	}
-	server.UseExistingCluster = new(false)
-	_, err := server.Start()
+	server, err := testenv.Start()
 	Expect(err).NotTo(HaveOccurred())
 	DeferCleanup(server.Stop)
 
