@@ -45,10 +45,12 @@ func (v *volume) awaitWrites(client *process, index int, amount int64) {
 
 // crash kills the engine and every shard at once, and starts the shards again.
 func (v *volume) crash(server *process) {
+	// The engine goes first, or it could write on without the shard that died first.
+	server.signal(syscall.SIGKILL)
 	for _, s := range v.shards {
 		s.signal(syscall.SIGKILL)
 	}
-	server.kill()
+	server.wait()
 	for i, s := range v.shards {
 		s.wait()
 		v.restart(i)

@@ -37,9 +37,9 @@ func (v *volume) repairInBoundedMemory(index int) summary {
 	return parseSummary(v.t, repair.succeeds())
 }
 
-// A narrow code has the largest blocks.
+// A narrow code has the largest blocks. This test and the next run alone: their syncs could stall another test's
+// shard until it is left out of the write set.
 func TestRepairOfANarrowCodeStaysInBoundedMemory(t *testing.T) {
-	t.Parallel()
 	v := newVolume(t, 3, 2, "192Mi", plainText)
 	v.fill(192 * mebibyte)
 	v.wipe(0)
@@ -47,7 +47,6 @@ func TestRepairOfANarrowCodeStaysInBoundedMemory(t *testing.T) {
 }
 
 func TestRepairSendsWhatThePlanSaysInBoundedMemory(t *testing.T) {
-	t.Parallel()
 	// Enough that a repair which kept what it read would pass the limit.
 	const n, k, length = 14, 10, 400 * mebibyte
 	code, err := mdscode.New(n, k, 2)

@@ -217,9 +217,9 @@ func (v *volume) rot(index int) {
 	const length = 64 << 10
 	var largest string
 	var size int64
-	walk(v.shards[index].dir, func(path string, _ fs.FileInfo) {
-		if used := diskUsage(path); used > size {
-			largest, size = path, used
+	walk(v.shards[index].dir, func(path string, info fs.FileInfo) {
+		if info.Size() > size {
+			largest, size = path, info.Size()
 		}
 	})
 	file, err := os.OpenFile(largest, os.O_RDWR, 0)
