@@ -13,6 +13,8 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	schedulingv1 "k8s.io/api/scheduling/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
@@ -34,6 +36,7 @@ var _ = Describe("An ECVolume", Label("basic"), func() {
 			`^NAME +N +K +T +CAPACITY +HEALTHY +PHASE +AGE\ndata +6 +4 +2 +10Gi +6 +Healthy `))
 		Expect(tally(v.shardNodes(ctx))).To(HaveLen(6))
 
+		v.awaitFilled(ctx)
 		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 2)
 		repair := firstRepair(ctx, repairs)
@@ -61,7 +64,8 @@ var _ = Describe("An ECVolume", Label("basic"), func() {
 			disk := v.disk(ctx, 0)
 			v.unplug(ctx, 0)
 			deleteDisk(ctx, disk)
-			cluster.MustKubectl(ctx, "patch", "pv", disk.Name, "--type", "merge", "--patch", `{"metadata": {"finalizers": null}}`)
+			pv, release := &corev1.PersistentVolume{ObjectMeta: metav1.ObjectMeta{Name: disk.Name}}, []byte(`{"metadata": {"finalizers": null}}`)
+			Expect(client.IgnoreNotFound(cluster.Client.Patch(ctx, pv, client.RawPatch(types.MergePatchType, release)))).To(Succeed())
 		}),
 		Entry("whose disk comes back blank", func(ctx context.Context, v testVolume) { v.blank(ctx, 0) }),
 	)

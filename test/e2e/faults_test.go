@@ -25,6 +25,11 @@ import (
 // crawl is a bandwidth at which a repair outlasts any spec. It holds the repair in mid-course until hurry is called.
 const crawl = "16Ki"
 
+func (v testVolume) limitRepairs(ctx context.Context, bandwidth string) {
+	GinkgoHelper()
+	v.patch(ctx, `{"spec": {"repair": {"maxBandwidth": "`+bandwidth+`"}}}`)
+}
+
 func (v testVolume) hurry(ctx context.Context) {
 	GinkgoHelper()
 	v.patch(ctx, `{"spec": {"repair": {"maxBandwidth": null}}}`)
@@ -158,7 +163,7 @@ func firstRepair(ctx context.Context, repairs func() []v1alpha1.RepairStatus) v1
 
 func bytesOn(ctx context.Context, disk cluster.Disk) int {
 	GinkgoHelper()
-	size, err := strconv.Atoi(strings.Fields(runOn(ctx, disk.Node, "du", "--summarize", "--bytes", disk.Path))[0])
+	size, err := strconv.Atoi(strings.Fields(runOn(ctx, disk.Node, "du", "--summarize", "--bytes", "--exclude=*.tmp", disk.Path))[0])
 	Expect(err).NotTo(HaveOccurred())
 	return size
 }

@@ -47,7 +47,9 @@ var _ = Describe("Deleting", Label("healing"), func() {
 		id, claims := v.status(ctx).VolumeID, v.claimIdentities(ctx)
 		install := func(ctx context.Context) {
 			cluster.MustKubectl(ctx, "apply", "--server-side", "--kustomize", filepath.Join(cluster.Repository, "config", "crd"))
-			cluster.MustKubectl(ctx, "wait", "--for=condition=Established", "crd/ecvolumes.ecvolume.io", timeout)
+			// kubectl fails, where it should wait, while a new CRD has no conditions at all.
+			Eventually(ctx, cluster.Kubectl).WithArguments("wait", "--for=condition=Established", "crd/ecvolumes.ecvolume.io", timeout).
+				Should(ContainSubstring("condition met"))
 		}
 		DeferCleanup(install)
 		cluster.MustKubectl(ctx, "delete", "crd", "ecvolumes.ecvolume.io", timeout)

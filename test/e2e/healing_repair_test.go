@@ -21,8 +21,13 @@ import (
 var _ = Describe("A repair", Label("healing"), func() {
 	It("rebuilds n-k shards that were lost together in one pass", func(ctx SpecContext) {
 		v, w := volumeInUse(ctx, smallSpec(6, 4))
+		v.awaitFilled(ctx)
+		v.limitRepairs(ctx, crawl) // Nothing is stored until both replacements are up.
 		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 1, 4)
+		v.awaitRebuilding(ctx, 1)
+		v.awaitRebuilding(ctx, 4)
+		v.hurry(ctx)
 		first := firstRepair(ctx, repairs)
 		Expect(first.Shards).To(Equal([]int32{1, 4}))
 		Expect(first.RebuiltBytes).To(BeNumerically(">=", 2*writer.Size/4))
@@ -32,9 +37,9 @@ var _ = Describe("A repair", Label("healing"), func() {
 	})
 
 	It("carries on with another plan when a helper dies", func(ctx SpecContext) {
-		spec := smallSpec(6, 4)
-		spec.Repair.MaxBandwidth = quantityOf("256Ki")
-		v, w := volumeInUse(ctx, spec)
+		v, w := volumeInUse(ctx, smallSpec(6, 4))
+		v.awaitFilled(ctx)
+		v.limitRepairs(ctx, "256Ki")
 		repairs := v.recordRepairs(ctx)
 		v.destroy(ctx, 0)
 		v.awaitRebuilding(ctx, 0)

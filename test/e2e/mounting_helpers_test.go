@@ -145,7 +145,7 @@ func (a *mountedApp) awaitPod(ctx context.Context) {
 	GinkgoHelper()
 	var found []corev1.Pod
 	Eventually(ctx, a.pods).Should(ContainElement(
-		And(HaveField("Status.Phase", corev1.PodRunning), Not(HaveField("ObjectMeta.UID", a.pod.UID))), &found))
+		And(HaveField("Status.Phase", corev1.PodRunning), HaveField("DeletionTimestamp", BeNil()), Not(HaveField("ObjectMeta.UID", a.pod.UID))), &found))
 	a.pod = found[0]
 }
 

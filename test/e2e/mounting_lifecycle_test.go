@@ -74,8 +74,13 @@ var _ = Describe("An ECVolume's own PVC", Label("mounting"), func() {
 		app.applyVolume(ctx, smallVolume)
 		app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
 		v := testVolume{ObjectKey: app.key()}
-		app.awaitCommits(ctx)
 		pods := v.pods(ctx, names.ShardComponent)
+		// The garbage collector may finish with the owner before it reaches a pod that does not block it.
+		for _, pod := range pods {
+			app.kubectl(ctx, "patch", "pod", pod.Name, "--type=json", "--patch",
+				`[{"op": "add", "path": "/metadata/ownerReferences/0/blockOwnerDeletion", "value": true}]`)
+		}
+		app.awaitCommits(ctx)
 
 		app.kubectl(ctx, "delete", "ecvolume", mountedName, "--cascade=foreground", "--wait=false")
 		for _, pod := range pods {

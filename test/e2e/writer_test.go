@@ -60,6 +60,13 @@ func startWriter(ctx context.Context, v testVolume) *testWriter {
 	return w
 }
 
+// awaitFilled waits for a survey that shows the writer's data on every shard. One that was slow may have missed it.
+func (v testVolume) awaitFilled(ctx context.Context) {
+	GinkgoHelper()
+	Eventually(ctx, v.status).Should(And(HaveField("Phase", v1alpha1.PhaseHealthy),
+		HaveField("Shards", HaveEach(HaveField("UsedBytes", BeNumerically(">=", writer.Size/v.spec.K))))))
+}
+
 func (w *testWriter) post(ctx context.Context, path string, body []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, cluster.Patience)
 	defer cancel()
