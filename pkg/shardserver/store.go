@@ -48,7 +48,7 @@ func Open(dir string, log logr.Logger) (*Store, error) {
 	return store, nil
 }
 
-// OpenDir is Open on any implementation of a directory, such as one that injects faults.
+// OpenDir is Open on a directory that injects faults. Only this module can make one.
 func OpenDir(dir vfs.Dir, log logr.Logger) (*Store, error) {
 	s := &Store{dir: dir, log: log, priority: newPriority(), superFiles: superblockFiles{dir: dir}, segments: map[SegmentID]*segment{}}
 	names, err := dir.List()
