@@ -12,6 +12,8 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/ecvolume/ecvolume/internal/pause"
 )
 
 const (
@@ -94,12 +96,12 @@ func (s *surveyor) forget(volume types.NamespacedName) {
 }
 
 func (s *surveyor) run(ctx context.Context, survey *survey, wake func()) {
-	if !sleep(ctx, burstPause) {
+	if pause.For(ctx, burstPause) != nil {
 		return
 	}
 	for turns := s.firstTurns; turns.Acquire(ctx, 1) == nil; turns = s.repeatTurns {
 		answer := survey.question.put(ctx)
-		if answer.worseThan(survey.answer.Load()) && sleep(ctx, secondLookPause) {
+		if answer.worseThan(survey.answer.Load()) && pause.For(ctx, secondLookPause) == nil {
 			answer = survey.question.put(ctx)
 		}
 		turns.Release(1)
@@ -108,17 +110,8 @@ func (s *surveyor) run(ctx context.Context, survey *survey, wake func()) {
 		}
 		survey.answer.Store(&answer)
 		wake()
-		if !sleep(ctx, unsettledPeriod) || survey.settled.Load() && !sleep(ctx, settledPeriod-unsettledPeriod) || s.repeats.Wait(ctx) != nil {
+		if pause.For(ctx, unsettledPeriod) != nil || survey.settled.Load() && pause.For(ctx, settledPeriod-unsettledPeriod) != nil || s.repeats.Wait(ctx) != nil {
 			return
 		}
-	}
-}
-
-func sleep(ctx context.Context, period time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(period):
-		return true
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/program"
 )
 
@@ -55,7 +56,7 @@ func freeMemoryWhenIdle(ctx context.Context) {
 	const interval, trickle, burst = 5 * time.Second, 1 << 20, 16 << 20
 	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
 	var last, atLastFree uint64
-	for program.Sleep(ctx, interval) == nil {
+	for pause.For(ctx, interval) == nil {
 		metrics.Read(allocated)
 		now := allocated[0].Value.Uint64()
 		if now-last < trickle && now-atLastFree > burst {

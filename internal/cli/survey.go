@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/internal/volume"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
@@ -36,7 +36,7 @@ func (c *connection) survey(ctx context.Context, needed need) (shardset.Health, 
 		if nobodyToWaitFor || c.timeout > 0 && time.Since(start) >= c.timeout {
 			return health, err
 		}
-		if err := program.Sleep(ctx, 200*time.Millisecond); err != nil {
+		if err := pause.For(ctx, 200*time.Millisecond); err != nil {
 			return health, err
 		}
 	}

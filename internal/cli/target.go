@@ -13,7 +13,7 @@ import (
 	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -121,7 +121,7 @@ func splitAddresses(list string) []string {
 // half written, the last good list stands.
 func (t *target) follow(ctx context.Context, set *shardset.Set, current []string, log logr.Logger) {
 	failing := false
-	for program.Sleep(ctx, time.Second) == nil {
+	for pause.For(ctx, time.Second) == nil {
 		addresses, err := t.addresses()
 		if err == nil && !slices.Equal(addresses, current) {
 			if err = set.SetAddresses(addresses); err == nil {

@@ -19,7 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/pause"
 )
 
 const pollInterval = time.Second
@@ -72,7 +72,7 @@ func (c *cluster) follow(ctx context.Context, volume *v1alpha1.ECVolume, done fu
 		if finished, err := done(volume); finished || err != nil {
 			return err
 		}
-		err := program.Sleep(ctx, pollInterval)
+		err := pause.For(ctx, pollInterval)
 		if err != nil {
 			return err
 		}

@@ -22,7 +22,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/storage"
 )
 
@@ -102,7 +102,7 @@ func (r *relay) awaitRunning(ctx context.Context) error {
 		if storage.Ended(r.pod) || time.Since(start) > relayStartTimeout {
 			return fmt.Errorf("pod %s did not start: see 'kubectl events --for pod/%[1]s'", r.pod.Name)
 		}
-		if err := program.Sleep(ctx, pollInterval/4); err != nil {
+		if err := pause.For(ctx, pollInterval/4); err != nil {
 			return err
 		}
 		if err := r.Get(ctx, client.ObjectKeyFromObject(r.pod), r.pod); err != nil {

@@ -10,7 +10,6 @@ import (
 	"runtime/debug"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -58,16 +57,6 @@ func Arguments(names ...string) cobra.PositionalArgs {
 			return fmt.Errorf("expected %s, and got %d arguments", strings.Join(names, " and "), len(args))
 		}
 		return nil
-	}
-}
-
-// Sleep waits for d, or fails when ctx ends.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/ecvolume/ecvolume/internal/bufpool"
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -94,7 +95,7 @@ const burstTime = 50 * time.Millisecond
 
 func pace(ctx context.Context, limiter *rate.Limiter, bytes int) error {
 	for ; limiter != nil && bytes > 0; bytes -= limiter.Burst() {
-		if err := shardset.Sleep(ctx, limiter.ReserveN(time.Now(), min(bytes, limiter.Burst())).Delay()); err != nil {
+		if err := pause.For(ctx, limiter.ReserveN(time.Now(), min(bytes, limiter.Burst())).Delay()); err != nil {
 			return err
 		}
 	}

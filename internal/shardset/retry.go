@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/go-logr/logr"
+
+	"github.com/ecvolume/ecvolume/internal/pause"
 )
 
 // A Retry paces the attempts at something that waits for shards.
@@ -39,9 +41,9 @@ func (r *Retry) Wait(ctx context.Context, cause error) error {
 		r.Log.Info("Waiting for shards", "reason", cause.Error())
 		r.logged = time.Now()
 	}
-	pause := r.delay
+	delay := r.delay
 	r.delay = min(max(2*r.delay, firstDelay), maxDelay)
-	return Sleep(ctx, pause)
+	return pause.For(ctx, delay)
 }
 
 // Progress restarts the patience.
@@ -57,17 +59,5 @@ func (r *Retry) Do(ctx context.Context, attempt func() error) error {
 		if err := r.Wait(ctx, err); err != nil {
 			return err
 		}
-	}
-}
-
-// Sleep waits for the duration, or returns why the context ended.
-func Sleep(ctx context.Context, duration time.Duration) error {
-	timer := time.NewTimer(duration)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 	"github.com/ecvolume/ecvolume/internal/volume"
 )
@@ -105,7 +106,7 @@ func (w *world) load(wr *writer) {
 		workers.Go(func() {
 			random := rand.New(rand.NewPCG(wr.seed, uint64(i)))
 			for !wr.leaving.Load() && !w.failed() {
-				err := shardset.Sleep(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second))
+				err := pause.For(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second))
 				if err == nil {
 					err = w.operate(wr, random, borders[i], borders[i+1])
 				}

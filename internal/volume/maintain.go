@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
@@ -36,7 +37,7 @@ func (v *Volume) maintain() {
 		default:
 			if err := work(); err != nil && v.Err() == nil {
 				v.options.Log.V(1).Info("Cleaning has to wait", "reason", err.Error())
-				_ = shardset.Sleep(v.life, maintainInterval)
+				_ = pause.For(v.life, maintainInterval)
 			}
 		}
 	}

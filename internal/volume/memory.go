@@ -3,7 +3,7 @@ package volume
 import (
 	"runtime/debug"
 
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/pause"
 )
 
 // baseMemory leaves the rest of the engine's 128 MiB to the program's code and stacks.
@@ -14,7 +14,7 @@ const baseMemory = 100 << 20
 func (v *Volume) LimitMemory() {
 	v.background.Go(func() {
 		defer debug.SetMemoryLimit(debug.SetMemoryLimit(-1))
-		for more := true; more; more = shardset.Sleep(v.life, monitorInterval) == nil {
+		for more := true; more; more = pause.For(v.life, monitorInterval) == nil {
 			v.mu.Lock()
 			tables := v.catalog.pages.memory + v.catalog.stripes*16
 			v.mu.Unlock()

@@ -3,6 +3,7 @@ package volume
 import (
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/pause"
 	"github.com/ecvolume/ecvolume/internal/shardset"
 )
 
@@ -10,7 +11,7 @@ const monitorInterval = time.Second
 
 // monitor asks every shard for its state until the volume ends. That also tells reads which shards are back.
 func (v *Volume) monitor(epoch uint64) {
-	for shardset.Sleep(v.life, monitorInterval) == nil {
+	for pause.For(v.life, monitorInterval) == nil {
 		view := v.group.Look(v.life, v.group.All(), shardset.Brief)
 		if v.options.ReadOnly {
 			continue

@@ -35,7 +35,7 @@ var (
 		{"internal/shardset"},
 		{"pkg/shardserver", "internal/image"},
 		{"pkg/mdscode", "internal/progress"},
-		{"pkg/simdgf", "internal/vfs", "internal/wire", "internal/pki", "internal/size", "internal/program", "internal/bufpool"},
+		{"pkg/simdgf", "internal/vfs", "internal/wire", "internal/pki", "internal/size", "internal/program", "internal/bufpool", "internal/pause"},
 	}
 	layers = slices.Concat(controlPlane, dataPlane)
 )
