@@ -12,7 +12,7 @@ import (
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 
-var _ = It("The demo runs to its end", Label("basic"), Serial, func(ctx SpecContext) {
+var _ = It("The demo runs to its end", Label("basic", "essential"), Serial, func(ctx SpecContext) {
 	DeferCleanup(func(ctx SpecContext) { cluster.PowerOn(ctx, cluster.Workers(ctx)...) })
 	output, err := exec.CommandContext(ctx, filepath.Join(cluster.Repository, "hack", "demo.sh")).CombinedOutput()
 	Expect(err).NotTo(HaveOccurred(), "%s", output)

@@ -19,7 +19,7 @@ import (
 	"github.com/ecvolume/ecvolume/test/e2e/writer"
 )
 
-var _ = Describe("When a node loses power", Label("healing"), Serial, Ordered, func() {
+var _ = Describe("When a node loses power", Label("healing", "essential"), Serial, Ordered, func() {
 	const gracePeriod = 8 * time.Second
 	var (
 		hasty, patient             testVolume

@@ -74,7 +74,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 		app.verifyDatabase(ctx, log, app.awaitCommits(ctx))
 	})
 
-	It("moves when its node is out of service, and the writer that comes back changes nothing", Serial, func(ctx SpecContext) {
+	It("moves when its node is out of service, and the writer that comes back changes nothing", Label("essential"), Serial, func(ctx SpecContext) {
 		node := runMovableDatabase(ctx)
 		oldPod, before := string(app.pod.UID), app.awaitCommits(ctx)
 		cluster.CutOff(ctx, node)
