@@ -46,6 +46,8 @@ var _ = Describe("A repair", Label("healing"), func() {
 		plugIn := v.unplug(ctx, 3)
 		Expect(repairs()).To(BeEmpty(), "the repair ended before its helper died")
 
+		// Lifting the limit would start another Job, and the longer the replacement took, the more there is to read.
+		Eventually(ctx, repairs).WithTimeout(3 * cluster.Patience).ShouldNot(BeEmpty())
 		Expect(firstRepair(ctx, repairs).Shards).To(Equal([]int32{0}))
 		v.awaitReplaced(ctx, 0)
 		Expect(v.events(ctx, "RepairFailed")).To(BeEmpty())
