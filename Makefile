@@ -86,7 +86,7 @@ test: ## Run the unit tests and envtest. Needs no root. GOTESTFLAGS=-race adds t
 .PHONY: test-root
 test-root: ## Run the tests that use loop devices and mounts, as root.
 	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs
-	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/blockdev/... ./internal/csi/...
+	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/frontend/blockdev/... ./internal/kube/csi/...
 
 .PHONY: test-clients
 test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img, and the alerts with promtool.
@@ -106,7 +106,7 @@ test-e2e: e2e
 
 .PHONY: soak
 soak: ## Run the fault simulation for DURATION.
-	go test -tags soak ./internal/simulation -run TestSoak -timeout 0 -soak "$$DURATION"
+	go test -tags soak ./test/simulation -run TestSoak -timeout 0 -soak "$$DURATION"
 
 bin/ginkgo: go.mod
 	go build -o $@ github.com/onsi/ginkgo/v2/ginkgo

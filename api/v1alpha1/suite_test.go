@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
-	"github.com/ecvolume/ecvolume/internal/testenv"
+	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
 var (

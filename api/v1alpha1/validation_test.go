@@ -20,8 +20,8 @@ import (
 	"sigs.k8s.io/yaml"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/testenv"
 	"github.com/ecvolume/ecvolume/pkg/mdscode"
+	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
 func sample(replacements ...string) string {

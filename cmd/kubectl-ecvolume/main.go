@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/ecvolume/ecvolume/internal/plugin"
+	"github.com/ecvolume/ecvolume/internal/kube/plugin"
 )
 
 func main() { os.Exit(plugin.Main()) }

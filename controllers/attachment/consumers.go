@@ -8,7 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/ecvolume/ecvolume/internal/storage"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 // consumers returns the unfinished pods that use the volume on the attachment's node.

@@ -3,7 +3,7 @@ package attachment
 import (
 	"time"
 
-	"github.com/ecvolume/ecvolume/internal/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 )
 
 // An attachment's metadata, which the kubelet hands to the node plugin, goes round these states:

@@ -12,9 +12,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/csi"
-	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/storage"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 // observed is all that a decision rests on. What does not exist is nil.

@@ -17,9 +17,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/csi"
-	"github.com/ecvolume/ecvolume/internal/csi/engine"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 const (

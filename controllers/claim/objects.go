@@ -9,8 +9,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/csi"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // storageClass provisions nothing. Kubernetes lets a PVC grow only if it has a class that allows it.

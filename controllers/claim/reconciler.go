@@ -17,8 +17,8 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/attachment"
-	"github.com/ecvolume/ecvolume/internal/csi"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes,verbs=get;list;watch;patch

@@ -17,8 +17,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/testenv"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
 var api client.Client

@@ -8,7 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // CacheOptions keep a manager's cache to the operator's own pods, Secrets, Jobs and budgets, and to the fields it reads.

@@ -14,8 +14,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/pki"
+	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 func deletePolicy(spec *v1alpha1.ECVolumeSpec) { spec.DeletionPolicy = v1alpha1.DeletionPolicyDelete }

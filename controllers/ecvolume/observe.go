@@ -17,9 +17,9 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
-	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/storage"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ecvolume/ecvolume/internal/pki"
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

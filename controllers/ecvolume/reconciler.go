@@ -15,7 +15,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

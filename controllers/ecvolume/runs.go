@@ -14,8 +14,8 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
-	"github.com/ecvolume/ecvolume/internal/names"
-	"github.com/ecvolume/ecvolume/internal/storage"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 // summary is what `ecvolume repair` and `ecvolume scrub` leave as their termination message.

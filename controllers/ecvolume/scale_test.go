@@ -20,7 +20,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/testenv"
+	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
 // BenchmarkThousandVolumes runs the real operator, as a process of its own, over 1,000 (6,4,2) volumes whose 6,000

@@ -22,7 +22,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 const (

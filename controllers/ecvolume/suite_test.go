@@ -20,7 +20,7 @@ import (
 	metrics "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume"
-	"github.com/ecvolume/ecvolume/internal/testenv"
+	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
 const operatorNamespace = "ecvolume-system"

@@ -13,7 +13,7 @@ import (
 	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
-	"github.com/ecvolume/ecvolume/internal/pause"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // tearDown carries out the deletion policy. It waits for nothing to disappear, since a dead node's pod never does.

@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ecvolume/ecvolume/internal/cli"
-	"github.com/ecvolume/ecvolume/internal/plugin"
+	"github.com/ecvolume/ecvolume/internal/kube/plugin"
 )
 
 // A flag that this many verbs have is described once, under their program.

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/image"
-	"github.com/ecvolume/ecvolume/internal/pki"
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/cli/image"
 )
 
 const authorityName = "ca"

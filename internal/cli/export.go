@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/image"
-	"github.com/ecvolume/ecvolume/internal/program"
-	"github.com/ecvolume/ecvolume/internal/progress"
-	"github.com/ecvolume/ecvolume/internal/size"
-	"github.com/ecvolume/ecvolume/internal/volume"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/image"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
 // readAhead is how many chunks an export reads at once.

@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/nbd"
-	"github.com/ecvolume/ecvolume/internal/program"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/size"
-	"github.com/ecvolume/ecvolume/internal/volume"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+	"github.com/ecvolume/ecvolume/internal/frontend/nbd"
 )
 
 type growOptions struct {

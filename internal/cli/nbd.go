@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+	"github.com/ecvolume/ecvolume/internal/frontend/nbd"
 	"github.com/ecvolume/ecvolume/internal/metrics"
-	"github.com/ecvolume/ecvolume/internal/nbd"
-	"github.com/ecvolume/ecvolume/internal/program"
-	"github.com/ecvolume/ecvolume/internal/volume"
 )
 
 type nbdOptions struct {

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/pause"
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/base/program"
 )
 
 // repairHeap leaves the rest of a repair's 128 MiB to the program's code. Left

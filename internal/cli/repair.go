@@ -10,11 +10,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/program"
-	"github.com/ecvolume/ecvolume/internal/progress"
-	"github.com/ecvolume/ecvolume/internal/repair"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/size"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/engine/repair"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
 type repairOptions struct {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/progress"
-	"github.com/ecvolume/ecvolume/internal/repair"
-	"github.com/ecvolume/ecvolume/internal/size"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/engine/repair"
 )
 
 func scrubCommand() *cobra.Command {

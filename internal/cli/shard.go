@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/metrics"
-	"github.com/ecvolume/ecvolume/internal/program"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

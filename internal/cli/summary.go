@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/program"
+	"github.com/ecvolume/ecvolume/internal/base/program"
 )
 
 // maxSummaryError keeps a summary within a container's termination message,

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ecvolume/ecvolume/internal/pause"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/volume"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

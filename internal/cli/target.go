@@ -13,8 +13,8 @@ import (
 	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/pause"
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"syscall"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 )
 
 type syncer interface{ Sync() error }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/go-logr/logr"
 
-	"github.com/ecvolume/ecvolume/internal/vfs/faultfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 )
 
 var (

@@ -17,8 +17,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ecvolume/ecvolume/internal/pki"
-	"github.com/ecvolume/ecvolume/internal/vfs/faultfs"
+	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 )
 
 func admittedStore(t testing.TB) *Store {

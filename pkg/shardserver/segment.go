@@ -8,8 +8,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ecvolume/ecvolume/internal/bufpool"
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/bufpool"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 )
 
 // A segment's file starts with a mark, and its records follow. Offsets in a segment count from the mark's end.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/go-logr/logr"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 )
 
 // A Store is one shard's directory. It is used through NewServer.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/go-logr/logr"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
-	"github.com/ecvolume/ecvolume/internal/vfs/faultfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 )
 
 func TestRecordsSurviveARestart(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 

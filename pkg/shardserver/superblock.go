@@ -8,7 +8,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ecvolume/ecvolume/internal/vfs"
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 

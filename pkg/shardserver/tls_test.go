@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ecvolume/ecvolume/internal/pki"
+	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

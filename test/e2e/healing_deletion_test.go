@@ -11,7 +11,7 @@ import (
 	. "github.com/onsi/gomega"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 

@@ -23,19 +23,21 @@ const (
 var (
 	controlPlane = [][]string{
 		{"cmd/ecvolume-operator", "cmd/kubectl-ecvolume"},
-		{"controllers", "internal/plugin"},
-		{"internal/csi", "internal/testenv"},
-		{"api", "internal/names", "internal/storage"},
+		{"controllers", "internal/kube/plugin"},
+		{"internal/kube/csi"},
+		{"api", "internal/kube/names", "internal/kube/storage"},
 	}
 	dataPlane = [][]string{
-		{"cmd/ecvolume", "internal/simulation"},
+		{"cmd/ecvolume"},
 		{"internal/cli"},
-		{"internal/nbd", "internal/blockdev", "internal/metrics", "internal/testbed"},
-		{"internal/volume", "internal/repair"},
-		{"internal/shardset"},
-		{"pkg/shardserver", "internal/image"},
-		{"pkg/mdscode", "internal/progress"},
-		{"pkg/simdgf", "internal/vfs", "internal/wire", "internal/pki", "internal/size", "internal/program", "internal/bufpool", "internal/pause"},
+		{"internal/frontend/nbd", "internal/frontend/blockdev", "internal/metrics"},
+		{"internal/engine/volume", "internal/engine/repair"},
+		{"internal/engine/shardset", "internal/engine/ledger"},
+		{"internal/engine/wire"},
+		{"pkg/shardserver"},
+		{"pkg/mdscode"},
+		{"pkg/simdgf"},
+		{"internal/base"},
 	}
 	layers = slices.Concat(controlPlane, dataPlane)
 )

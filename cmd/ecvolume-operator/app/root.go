@@ -11,8 +11,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
 
-	"github.com/ecvolume/ecvolume/internal/csi"
-	"github.com/ecvolume/ecvolume/internal/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 )
 
 // Command returns the root command, which runs the controllers.

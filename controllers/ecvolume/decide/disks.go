@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
 const (

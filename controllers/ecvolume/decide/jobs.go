@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 
 	. "github.com/onsi/gomega"
 
-	"github.com/ecvolume/ecvolume/internal/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
 type scenario struct {

@@ -13,9 +13,9 @@ import (
 	"github.com/go-logr/logr"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ecvolume/ecvolume/internal/blockdev"
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/volume"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 )
 
 func main() {

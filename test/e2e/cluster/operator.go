@@ -11,7 +11,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/ecvolume/ecvolume/internal/names"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 const operator = "ecvolume-operator"

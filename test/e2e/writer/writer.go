@@ -16,8 +16,8 @@ import (
 
 	"github.com/go-logr/logr"
 
-	"github.com/ecvolume/ecvolume/internal/shardset"
-	"github.com/ecvolume/ecvolume/internal/volume"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 

@@ -1,0 +1,24 @@
+package volume
+
+import (
+	"runtime/debug"
+
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+)
+
+// baseMemory leaves the rest of the engine's 128 MiB to the program's code and stacks.
+const baseMemory = 100 << 20
+
+// LimitMemory keeps Go's soft memory limit at the engine's budget until the volume ends, for a process
+// that does little else. Without it the collector lets the heap grow to twice the map.
+func (v *Volume) LimitMemory() {
+	v.background.Go(func() {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(-1))
+		for more := true; more; more = pause.For(v.life, monitorInterval) == nil {
+			v.mu.Lock()
+			tables := v.catalog.pages.memory + v.catalog.stripes*16
+			v.mu.Unlock()
+			debug.SetMemoryLimit(baseMemory + tables + tables/8)
+		}
+	})
+}

@@ -1,0 +1,59 @@
+package engine
+
+import (
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/internal/metrics"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+// Command runs an engine until its context ends and its disk has been let go.
+func Command() *cobra.Command {
+	var (
+		volumeID, socket, configPath, tlsDir, metricsAddress string
+		generation                                           uint32
+	)
+	command := &cobra.Command{
+		Use:   "attach",
+		Short: "Serve a volume as a disk on this node, as an attachment pod does",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			id, err := shardserver.ParseVolumeID(volumeID)
+			if err != nil {
+				return err
+			}
+			credentials, err := shardserver.TLS(shardserver.KeyFiles(
+				filepath.Join(tlsDir, names.CAKey), filepath.Join(tlsDir, names.CertKey), filepath.Join(tlsDir, names.KeyKey)))
+			if err != nil {
+				return err
+			}
+			if err := blockdev.AvoidReclaimDeadlock(); err != nil {
+				log.Log.Info("Carrying on without the guard against stalls under memory pressure", "reason", err.Error())
+			}
+			exporter, err := metrics.Listen(command.Context(), metricsAddress)
+			if err != nil {
+				return err
+			}
+			defer exporter.Close()
+			e := &engine{configPath: configPath, socket: Socket(socket), metrics: metrics.NewEngine(), log: log.Log}
+			exporter.Start(e.metrics, e.log)
+			return e.run(command.Context(), shardset.Config{Credentials: credentials, Volume: id}, generation)
+		},
+	}
+	flags := command.Flags()
+	flags.StringVar(&volumeID, "volume-id", "", "id of the volume that the shards must hold")
+	flags.Uint32Var(&generation, "generation", 0, "attachment generation; the shards refuse one below the highest they have seen")
+	flags.StringVar(&socket, "socket", "", "Unix socket on which to answer the node plugin")
+	flags.StringVar(&configPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
+	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
+	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics")
+	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
+	return command
+}

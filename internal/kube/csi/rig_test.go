@@ -1,0 +1,141 @@
+//go:build root
+
+package csi
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	. "github.com/onsi/ginkgo/v2"
+	. "github.com/onsi/gomega"
+	"google.golang.org/grpc/credentials"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+	"sigs.k8s.io/controller-runtime/pkg/log/zap"
+
+	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+const runAsEngine = "CSI_TEST_ENGINE"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(runAsEngine) != "" {
+		log.SetLogger(zap.New())
+		os.Exit(program.Run(engine.Command()))
+	}
+	m.Run()
+}
+
+// shortTempDir leaves room in a socket's path.
+func shortTempDir() string {
+	dir, err := os.MkdirTemp("", "csi")
+	Expect(err).NotTo(HaveOccurred())
+	DeferCleanup(os.RemoveAll, dir)
+	return dir
+}
+
+// rig does for one volume what the operator does in a cluster: it runs three shards, and an engine in
+// a process of its own.
+type rig struct {
+	handle, dir, socketDir string
+	id                     shardserver.VolumeID
+	config                 engine.Config
+	servers                []*shardserver.Server
+
+	generation uint32
+	engine     *exec.Cmd
+	exited     chan error
+}
+
+func newRig(ctx context.Context, handle, socketDir string, capacity int64) *rig {
+	r := &rig{handle: handle, dir: shortTempDir(), socketDir: socketDir, id: shardserver.NewVolumeID()}
+	authority, err := pki.NewAuthority(r.id.String(), time.Now())
+	Expect(err).NotTo(HaveOccurred())
+	issue := func(role pki.Role) (pki.KeyPair, credentials.TransportCredentials) {
+		pair, err := authority.Issue(role, time.Now())
+		Expect(err).NotTo(HaveOccurred())
+		transport, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return shardserver.KeyPair(pair), nil })
+		Expect(err).NotTo(HaveOccurred())
+		return pair, transport
+	}
+	_, shardTransport := issue(pki.Shard)
+	for i := range 3 {
+		store, err := shardserver.Open(filepath.Join(r.dir, fmt.Sprint(i)), GinkgoLogr)
+		Expect(err).NotTo(HaveOccurred())
+		DeferCleanup(store.Close)
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		Expect(err).NotTo(HaveOccurred())
+		server := shardserver.NewServer(store, shardTransport)
+		DeferCleanup(server.Stop)
+		go func() { _ = server.Serve(listener) }()
+		r.servers, r.config.Shards = append(r.servers, server), append(r.config.Shards, listener.Addr().String())
+	}
+
+	pair, transport := issue(pki.Client)
+	for name, content := range map[string][]byte{names.CAKey: pair.CA, names.CertKey: pair.Cert, names.KeyKey: pair.Key} {
+		Expect(os.WriteFile(filepath.Join(r.dir, name), content, 0o600)).To(Succeed())
+	}
+	shards, err := shardset.Dial(shardset.Config{Addresses: r.config.Shards, Credentials: transport, Volume: r.id})
+	Expect(err).NotTo(HaveOccurred())
+	defer shards.Close()
+	Expect(shards.Format(ctx, shardset.FormatOptions{K: 2, T: 1, Capacity: capacity})).To(Succeed())
+	r.configure(func(config *engine.Config) { config.Capacity = capacity })
+	r.startEngine(ctx)
+	return r
+}
+
+func (r *rig) configure(change func(*engine.Config)) {
+	change(&r.config)
+	next := filepath.Join(r.dir, "config.next")
+	Expect(os.WriteFile(next, []byte(r.config.String()), 0o600)).To(Succeed())
+	Expect(os.Rename(next, filepath.Join(r.dir, "config"))).To(Succeed())
+}
+
+func (r *rig) socket() engine.Socket { return engine.SocketOf(r.socketDir, r.handle, r.generation) }
+
+func (r *rig) publishContext() map[string]string {
+	return map[string]string{GenerationKey: fmt.Sprint(r.generation)}
+}
+
+func (r *rig) startEngine(ctx context.Context) {
+	r.generation++
+	process := exec.Command(os.Args[0], "--volume-id", r.id.String(), "--generation", fmt.Sprint(r.generation),
+		"--socket", string(r.socket()), "--config", filepath.Join(r.dir, "config"), "--tls-dir", r.dir)
+	process.Env, process.Stderr = append(os.Environ(), runAsEngine+"=1"), GinkgoWriter
+	// An engine that outlived its shards would hold its disk's users for ever.
+	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	Expect(process.Start()).To(Succeed())
+	exited := make(chan error, 1)
+	go func() {
+		exited <- process.Wait()
+		close(exited)
+	}()
+	DeferCleanup(func() {
+		_ = process.Process.Kill()
+		Eventually(exited).Should(BeClosed())
+	})
+	r.engine, r.exited = process, exited
+	Eventually(ctx, r.socket().Status).Should(HaveField("Device", HavePrefix("/dev/loop")))
+}
+
+func (r *rig) killEngine() {
+	Expect(r.engine.Process.Kill()).To(Succeed())
+	Eventually(r.exited).Should(BeClosed())
+}
+
+func (r *rig) stopEngine() {
+	GinkgoHelper()
+	Expect(r.engine.Process.Signal(syscall.SIGTERM)).To(Succeed())
+	Eventually(r.exited).Should(Receive(Succeed()))
+}

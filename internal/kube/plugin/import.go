@@ -1,0 +1,133 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/image"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+)
+
+type importOptions struct {
+	*cluster
+	length size.Flag
+	output format
+}
+
+func importCommand(c *cluster) *cobra.Command {
+	o := importOptions{cluster: c}
+	cmd := &cobra.Command{
+		Use:   "import VOLUME FILE",
+		Short: "Write an image file to the start of a volume",
+		Long: `Write FILE, or standard input for -, over the start of a volume. It refuses a volume
+that is in use. Start no pod that uses the volume until it has ended: that would
+stop the import part-way.
+
+The data passes through the API server to a temporary pod, so you need the right
+to create pods and to exec in them.`,
+		Example:           "  kubectl ecvolume import data disk.img",
+		Args:              program.Arguments("VOLUME", "FILE"),
+		ValidArgsFunction: c.completeVolume,
+		RunE:              o.run,
+	}
+	cmd.Flags().Var(&o.length, "length", "import just this much; without it a pipe is first copied to $TMPDIR")
+	o.output.addFlag(cmd)
+	return cmd
+}
+
+func (o *importOptions) run(cmd *cobra.Command, args []string) error {
+	ctx := cmd.Context()
+	input, err := image.Open(ctx, args[1])
+	if err != nil {
+		return err
+	}
+	defer input.Close()
+	volume, err := o.volume(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	if err := o.requireIdle(ctx, volume); err != nil {
+		return err
+	}
+	if volume.Status.Capacity == nil {
+		return errors.New("the volume has no capacity yet")
+	}
+	if err := input.Fit(ctx, volume.Status.Capacity.Value(), o.length, cmd.ErrOrStderr()); err != nil {
+		return err
+	}
+
+	var imported relaySummary
+	err = o.withRelay(ctx, volume, volume.Name+"-import", func(r *relay) error {
+		if err := o.prepare(ctx, r, input.Length()); err != nil {
+			return err
+		}
+		meter := progress.NewMeter(cmd.ErrOrStderr(), "Importing")
+		defer meter.Close()
+		sending, stop := context.WithCancelCause(ctx)
+		defer stop(nil)
+		imported, err = r.summary(sending, &upload{input: input, meter: meter, fail: stop}, "import", fmt.Sprint("--length=", input.Length()), "-")
+		if err != nil && sending.Err() != nil {
+			return fmt.Errorf("%w; the volume may hold part of the input", context.Cause(sending))
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return show(cmd, o.output, imported, fmt.Sprintf("Imported %s.\n", size.Format(imported.Bytes)))
+}
+
+// prepare is the last step before the volume's writer is fenced.
+func (o *importOptions) prepare(ctx context.Context, r *relay, length int64) error {
+	status, err := r.summary(ctx, nil, "status")
+	if err != nil {
+		return err
+	}
+	if err := o.requireIdle(ctx, r.target); err != nil || length <= status.CapacityBytes {
+		return err
+	}
+	// A volume takes up a raised capacity only when it is next attached.
+	_, err = r.summary(ctx, nil, "grow", fmt.Sprint("--capacity=", r.target.Status.Capacity.Value()))
+	return err
+}
+
+func (o *importOptions) requireIdle(ctx context.Context, volume *v1alpha1.ECVolume) error {
+	if err := requireFormatted(volume); err != nil {
+		return err
+	}
+	user, err := o.userOf(ctx, volume)
+	if user != "" {
+		return fmt.Errorf("volume %s is in use by %s", volume.Name, user)
+	}
+	return err
+}
+
+// upload reads an image in order. The stream that it feeds only logs errors,
+// so it reports them through fail.
+type upload struct {
+	input  *image.Source
+	offset int64
+	meter  *progress.Meter
+	fail   func(error)
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	if u.offset == u.input.Length() {
+		return 0, io.EOF
+	}
+	p = p[:min(int64(len(p)), u.input.Length()-u.offset)]
+	if err := u.input.Fill(p, u.offset); err != nil {
+		u.fail(err)
+		return 0, io.EOF
+	}
+	u.offset += int64(len(p))
+	u.meter.Update(u.offset, u.input.Length())
+	return len(p), nil
+}

@@ -1,0 +1,52 @@
+package plugin
+
+import (
+	"context"
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
+)
+
+// userOf names a pod or a node that uses the volume, or gives "".
+func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string, error) {
+	var claims corev1.PersistentVolumeClaimList
+	if err := c.List(ctx, &claims, client.InNamespace(volume.Namespace)); err != nil {
+		return "", err
+	}
+	// A volume has a PVC of its own name, or was provisioned under its PV's.
+	claimNames, pvNames := []string{volume.Name}, []string{volume.Name}
+	for i := range claims.Items {
+		if claim := &claims.Items[i]; claim.Name == volume.Name || claim.Spec.VolumeName == volume.Name {
+			claimNames, pvNames = append(claimNames, claim.Name), append(pvNames, claim.Spec.VolumeName)
+		}
+	}
+
+	var pods corev1.PodList
+	if err := c.List(ctx, &pods, client.InNamespace(volume.Namespace)); err != nil {
+		return "", err
+	}
+	for i := range pods.Items {
+		if storage.Uses(&pods.Items[i], claimNames...) {
+			return "pod " + pods.Items[i].Name, nil
+		}
+	}
+
+	// An attachment outlives its pod for a moment, but not every user may see it.
+	var attachments storagev1.VolumeAttachmentList
+	if err := c.List(ctx, &attachments); err != nil && !apierrors.IsForbidden(err) {
+		return "", err
+	}
+	for i := range attachments.Items {
+		spec := &attachments.Items[i].Spec
+		if pv := spec.Source.PersistentVolumeName; pv != nil && slices.Contains(pvNames, *pv) {
+			return "node " + spec.NodeName, nil
+		}
+	}
+	return "", nil
+}

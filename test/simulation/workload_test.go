@@ -1,0 +1,201 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+)
+
+// A writer is an engine under load.
+type writer struct {
+	*client
+	volume *volume.Volume
+	model  *model
+	// challenged is set once another writer has begun to open, and superseded once one has opened.
+	challenged, superseded atomic.Bool
+	// leaving asks for a clean close.
+	leaving atomic.Bool
+	flushes atomic.Int64
+}
+
+func (w *world) currentWriter() (current *writer) {
+	w.locked(func() { current = w.writer })
+	return current
+}
+
+// startWriter opens the volume, while the writer before carries on if it can.
+func (w *world) startWriter() {
+	if w.opener != nil && w.opener != w.currentWriter().client {
+		w.opener.crash()
+	}
+	before := w.currentWriter()
+	before.challenged.Store(true)
+	w.opener = w.spawn("writer", func(c *client) {
+		v, err := volume.Open(c.ctx, c.set, volume.Options{Scale: scale})
+		if err != nil {
+			w.judge(&writer{client: c}, "opening", err)
+			return
+		}
+		defer func() { _ = v.Close(c.ctx) }()
+		defer context.AfterFunc(c.ctx, func() { _ = v.Close(c.ctx) })()
+		before.superseded.Store(true)
+		me := &writer{client: c, volume: v}
+		found, err := w.readAll(c.ctx, v)
+		if err != nil || c.ctx.Err() != nil {
+			w.judge(me, "reading everything", err)
+			return
+		}
+		if err := before.model.bequeath(found); err != nil {
+			w.fail("%s: %v", c.name, err)
+		}
+		me.model = newModel(found)
+		w.locked(func() { w.writer = me })
+		w.say("%s has opened", c.name)
+		w.load(me)
+	})
+}
+
+func (w *world) readAll(ctx context.Context, v *volume.Volume) ([]stamp, error) {
+	buf := make([]byte, windowSize)
+	if err := v.Read(ctx, buf, w.window); err != nil {
+		return nil, err
+	}
+	return w.parse(buf, 0), nil
+}
+
+func (w *world) parse(buf []byte, first int) []stamp {
+	found := make([]stamp, len(buf)/cellSize)
+	for i := range found {
+		var err error
+		if found[i], err = readCell(buf[i*cellSize:], first+i); err != nil {
+			w.fail("%v", err)
+			break
+		}
+	}
+	return found
+}
+
+// judge fails the seed for an error that the promises rule out.
+func (w *world) judge(wr *writer, doing string, err error) {
+	if err == nil || wr.ctx.Err() != nil {
+		return
+	}
+	w.say("%s ends, %s: %v", wr.name, doing, err)
+	// A later writer may have deleted what this one still points at.
+	lost := errors.Is(err, volume.ErrLost)
+	excused := wr.challenged.Load() && (lost || errors.Is(err, volume.ErrFenced)) ||
+		w.lossy && (lost || errors.Is(err, shardset.ErrNotFormatted))
+	if !excused {
+		w.fail("%s got an error %s: %v", wr.name, doing, err)
+	}
+}
+
+func (w *world) load(wr *writer) {
+	// Each worker has its own cells, and shares a page with its neighbours.
+	borders := []int{0, cellCount/3 + 1, 2*cellCount/3 + 1, cellCount}
+	var workers sync.WaitGroup
+	for i := range len(borders) - 1 {
+		workers.Go(func() {
+			random := rand.New(rand.NewPCG(wr.seed, uint64(i)))
+			for !wr.leaving.Load() && !w.failed() {
+				err := pause.For(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second))
+				if err == nil {
+					err = w.operate(wr, random, borders[i], borders[i+1])
+				}
+				if err != nil {
+					w.judge(wr, "under load", err)
+					wr.crash()
+					return
+				}
+			}
+		})
+	}
+	workers.Wait()
+	if wr.leaving.Load() {
+		w.judge(wr, "closing", w.flush(wr, wr.volume.Close))
+	}
+}
+
+func (w *world) operate(wr *writer, random *rand.Rand, from, to int) error {
+	count := min(to-from, 1+random.IntN([]int{4, 16, 256}[random.IntN(3)]))
+	first := []int{from, to - count, from + random.IntN(to-from-count+1), from + random.IntN(to-from-count+1)}[random.IntN(4)]
+	offset, buf := w.window+int64(first*cellSize), make([]byte, count*cellSize)
+	switch choice := random.IntN(20); {
+	case choice < 10:
+		s := stamp(w.stamps.Add(1))
+		for i := range count {
+			fillCell(buf[i*cellSize:][:cellSize], first+i, s)
+		}
+		return finishing(wr.model.begin(first, count, s), wr.volume.Write(wr.ctx, buf, offset))
+	case choice < 11:
+		s := stamp(w.stamps.Add(1))
+		w.locked(func() { copy(w.lastTrim[first:], slices.Repeat([]stamp{s}, count)) })
+		return finishing(wr.model.begin(first, count, 0), wr.volume.Trim(wr.ctx, offset, int64(len(buf))))
+	case choice < 16:
+		return w.flush(wr, wr.volume.Flush)
+	}
+	if err := wr.volume.Read(wr.ctx, buf, offset); err != nil {
+		return err
+	}
+	for i, s := range w.parse(buf, first) {
+		if want := wr.model.latest(first + i); s != want {
+			w.fail("%s read %d from cell %d, and last wrote %d", wr.name, s, first+i, want)
+			break
+		}
+	}
+	return nil
+}
+
+func finishing(finish func(), err error) error {
+	if err == nil {
+		finish()
+	}
+	return err
+}
+
+func (w *world) flush(wr *writer, flush func(context.Context) error) error {
+	began, superseded := wr.model.clock.Load(), wr.superseded.Load()
+	if err := flush(wr.ctx); err != nil || wr.ctx.Err() != nil {
+		return err
+	}
+	if superseded {
+		w.fail("%s had a flush acknowledged after another writer opened", wr.name)
+	}
+	if err := wr.model.flushed(began); err != nil {
+		w.fail("%s: %v", wr.name, err)
+	}
+	wr.flushes.Add(1)
+	return nil
+}
+
+// startReader exports the volume. It must see all that was flushed before it began, and may see anything later.
+func (w *world) startReader() {
+	began, possible := stamp(w.stamps.Load()), w.currentWriter().model.possible()
+	w.spawn("reader", func(c *client) {
+		v, err := volume.Open(c.ctx, c.set, volume.Options{ReadOnly: true, Patience: 10 * time.Second})
+		var found []stamp
+		if err == nil {
+			found, err = w.readAll(c.ctx, v)
+			_ = v.Close(c.ctx)
+		}
+		if !shardset.IsUnavailable(err) {
+			w.judge(&writer{client: c}, "reading", err)
+		}
+		for cell, s := range found {
+			var trimmed stamp
+			w.locked(func() { trimmed = w.lastTrim[cell] })
+			if !slices.Contains(possible[cell], s) && s <= began && (s != 0 || trimmed <= began) {
+				w.fail("%s read %d from cell %d, which held one of %v", c.name, s, cell, possible[cell])
+				return
+			}
+		}
+	})
+}
