@@ -52,12 +52,12 @@ func (v *Volume) inTurn(do func() error) error {
 
 // persist repeats an attempt until it succeeds, and shows in Stats what it waits for.
 func (v *Volume) persist(attempt func() error) error {
+	wait := v.options.Waits.begin(WaitShards, errors.New("the shards are slow to answer"))
+	defer wait.end()
 	return v.newRetry().Do(v.life, func() error {
 		err := attempt()
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		if v.waiting = ""; err != nil {
-			v.waiting = err.Error()
+		if err != nil {
+			wait.explain(WaitShards, err)
 		}
 		return err
 	})

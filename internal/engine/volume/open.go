@@ -32,6 +32,7 @@ func Open(ctx context.Context, set *shardset.Set, options Options) (*Volume, err
 
 // open returns a volume whose goroutines are not started.
 func open(ctx context.Context, set *shardset.Set, options Options) (*Volume, error) {
+	options.Waits = cmp.Or(options.Waits, new(Waits))
 	v := &Volume{
 		options: options, flusher: newBell(), cleaner: newBell(), turn: make(chan struct{}, 1),
 		open: newBatch(), sending: newBatch(), diskSize: math.MaxInt64,
@@ -40,7 +41,7 @@ func open(ctx context.Context, set *shardset.Set, options Options) (*Volume, err
 	opening := context.AfterFunc(ctx, func() { v.end(context.Cause(ctx)) })
 
 	var view shardset.View
-	err := v.newRetry().Do(v.life, func() (err error) {
+	err := v.persist(func() (err error) {
 		v.group, view, err = set.Identify(v.life, options.Log)
 		return err
 	})
@@ -61,7 +62,7 @@ func open(ctx context.Context, set *shardset.Set, options Options) (*Volume, err
 
 func (v *Volume) openWriter(view shardset.View) error {
 	var settled shardset.Settlement
-	err := v.newRetry().Do(v.life, func() (err error) {
+	err := v.persist(func() (err error) {
 		if settled, err = v.takeOver(view); shardset.IsUnavailable(err) {
 			view = v.group.Gather(v.life, v.group.Prompt(), max(v.minWriteShards, v.group.K+1), shardset.Inventory)
 		}
@@ -126,7 +127,7 @@ func (v *Volume) repeat(last replayed) error {
 	if v.room() < v.trimFloor() {
 		return nil
 	}
-	err := v.newRetry().Do(v.life, func() error { return v.readPayload(v.life, last.segment, last.layout, payload) })
+	err := v.persist(func() error { return v.readPayload(v.life, last.segment, last.layout, payload) })
 	if v.givesUpOn(err) {
 		return nil
 	}

@@ -15,8 +15,9 @@ type Stats struct {
 	// ReplayStripes is how many descriptors a restart would read.
 	ReplayStripes    int64  `json:"replayStripes"`
 	ChecksumFailures uint64 `json:"checksumFailures"`
-	// Waiting says why writes are paused, if they are.
-	Waiting string `json:"waiting,omitempty"`
+	// Waiting and WaitingFor are Waits.Current.
+	Waiting    string     `json:"waiting,omitempty"`
+	WaitingFor WaitReason `json:"waitingFor,omitempty"`
 	// Uncertain is as in Loss, for a volume opened with AcceptLoss.
 	Uncertain bool `json:"uncertain,omitempty"`
 }
@@ -28,10 +29,11 @@ func (v *Volume) Stats() Stats {
 	stats := Stats{
 		WriteSet: v.writeSet.Count(), LiveBytes: v.catalog.livePages * pageSize, UsedBytes: v.used() * int64(v.group.N),
 		WrittenBytes: v.written, LoggedBytes: v.logged, CleanedBytes: v.cleaned, ReplayStripes: v.catalog.replay.records,
-		ChecksumFailures: v.group.ChecksumFailures(), Waiting: v.waiting, Uncertain: v.uncertain,
+		ChecksumFailures: v.group.ChecksumFailures(), Uncertain: v.uncertain,
 	}
+	stats.WaitingFor, stats.Waiting = v.options.Waits.Current()
 	if stats.Waiting == "" && !v.options.ReadOnly && v.room() < v.trimFloor() {
-		stats.Waiting = ErrNoSpace.Error()
+		stats.WaitingFor, stats.Waiting = WaitSpace, ErrNoSpace.Error()
 	}
 	return stats
 }

@@ -47,8 +47,10 @@ type Options struct {
 	Patience time.Duration
 	// AcceptLoss opens a volume, read-only, from whatever shards there are. For a writer, see Recover.
 	AcceptLoss bool
-	Scale      Scale
-	Log        logr.Logger
+	// Waits, if set, is kept up to date from the start of Open.
+	Waits *Waits
+	Scale Scale
+	Log   logr.Logger
 }
 
 // A Volume is an open volume. It is safe for concurrent use.
@@ -85,7 +87,6 @@ type Volume struct {
 	deletable, deleted int64
 	uncollected        shardset.Mask // shards that may hold garbage
 	uncertain          bool
-	waiting            string
 	written, logged    int64 // bytes that users wrote, and of payload that went to the log
 	cleaned            int64
 }
