@@ -24,7 +24,8 @@ type UnavailableError struct {
 	// Reasons says, by index, why a shard cannot be used.
 	Reasons Results
 
-	addresses []string
+	addresses  []string
+	conclusive bool
 }
 
 // Unavailable returns an UnavailableError.

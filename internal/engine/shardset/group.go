@@ -27,6 +27,8 @@ type Group struct {
 	damage   atomic.Uint64
 	// outsiders is the Mask of shards that last answered as no voter.
 	outsiders atomic.Uint32
+	// seenFormatted and seenEmpty are the Masks of shards that ever answered with a superblock, and without one.
+	seenFormatted, seenEmpty atomic.Uint32
 }
 
 // Identify learns from the shards which volume they hold, and returns their Inventory.
@@ -46,6 +48,9 @@ func (s *Set) Identify(ctx context.Context, log logr.Logger) (*Group, View, erro
 		return nil, view, s.Unavailable(view.Reasons(), "no shard of the volume can be used")
 	}
 	group, err := s.newGroup(identity, log)
+	if err == nil {
+		group.noteView(view)
+	}
 	return group, view, err
 }
 
@@ -84,8 +89,7 @@ func (g *Group) Elsewhere(other *Set) (*Group, error) {
 // Look asks some shards for their state.
 func (g *Group) Look(ctx context.Context, shards Mask, detail Detail) View {
 	view := newView(g.ask(ctx, shards, detail), g.identity)
-	g.outsiders.Or(uint32(view.Answered() &^ view.Voters()))
-	g.outsiders.And(^uint32(view.Voters()))
+	g.noteView(view)
 	return view
 }
 

@@ -80,13 +80,9 @@ func (g *Group) headers(ctx context.Context, shards Mask, segment shardserver.Se
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
-	if shards.Where(func(i int) bool { return !Definite(reasons[i]) }) == 0 {
+	unsure := shards.Where(func(i int) bool { return !Definite(reasons[i]) })
+	if unsure == 0 {
 		return nil, fmt.Errorf("%w: no header at %d in segment %v", ErrLost, from, segment)
 	}
-	return nil, g.Unavailable(reasons, "no shard that answers has segment %v at %d", segment, from)
-}
-
-// Definite reports whether a shard's error means that asking it again would not help.
-func Definite(err error) bool {
-	return errors.Is(err, shardserver.ErrMissing) || errors.Is(err, shardserver.ErrDamaged)
+	return nil, concluded(g.Unavailable(reasons, "no shard that answers has segment %v at %d", segment, from), unsure&^g.givenUp(reasons) == 0)
 }

@@ -200,7 +200,8 @@ func (a *attempt) decode(w *window) {
 			for i := range w.lacking.Each() {
 				reasons[i] = ErrLacksBlock
 			}
-			p.verdict = g.Unavailable(reasons, "reading needs %d shards", g.K)
+			hope := g.All() &^ w.lacking &^ g.givenUp(reasons)
+			p.verdict = concluded(g.Unavailable(reasons, "reading needs %d shards", g.K), !hope.Has(p.block) && hope.Count() < g.K)
 		}
 	}
 }

@@ -43,6 +43,9 @@ func (g *Group) Require(have Mask, quorum Quorum, reasons Results) error {
 // Settle has a quorum promise the authority, which stops any writer below it, and decides where the log ends.
 // The decision binds nobody until it is committed. The view is a recent Inventory.
 func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Authority, quorum Quorum) (Settlement, error) {
+	if quorum.AcceptLoss && g.silent(view) != 0 {
+		view = g.Look(ctx, g.All(), Inventory)
+	}
 	view.Roster = authority.Roster
 	asked, reasons := view.Writable(), view.Reasons()
 	if err := g.Require(asked, quorum, reasons); err != nil {
@@ -58,7 +61,9 @@ func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Aut
 			return err
 		})
 	for i := range asked.Each() {
-		reasons[i] = results[i]
+		if reasons[i] = results[i]; results[i] != nil && quorum.AcceptLoss {
+			return Settlement{}, g.awaitSilent(asked&^results.OK(), results)
+		}
 	}
 	if err := g.Require(results.OK(), quorum, reasons); err != nil {
 		return Settlement{}, err
@@ -70,7 +75,7 @@ func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Aut
 func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlement, error) {
 	voters := view.Voters()
 	if err := g.Require(voters, quorum, view.Reasons()); err != nil {
-		return Settlement{}, err
+		return Settlement{}, concluded(err, g.silent(view) == 0)
 	}
 	settled, err := g.closeLog(ctx, view, voters, quorum)
 
@@ -136,10 +141,18 @@ func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quo
 		// A member that is away may show that the last stripe was never acknowledged. It is kept only if it can be read.
 		writeSet := g.All().Where(func(i int) bool { return manifest.WriteSet[i] != 0 })
 		doubtful := settled.LastHolders != 0 && (manifest.Members(view)&voters != writeSet || settled.LastHolders.Count() < g.K)
-		if !quorum.AcceptLoss && (!proven || doubtful && !g.endsIntact(ctx, view, *tail, end)) {
-			return Settlement{}, g.needMembers(view, manifest, voters)
+		if !proven || doubtful && !g.endsIntact(ctx, view, *tail, end) {
+			if !quorum.AcceptLoss {
+				return Settlement{}, concluded(g.needMembers(view, manifest, voters), g.silent(view) == 0)
+			}
+			if g.silent(view) != 0 {
+				return Settlement{}, g.awaitSilent(g.silent(view), view.Reasons())
+			}
 		}
 		tail.Length = end
+	}
+	if settled.Uncertain && quorum.AcceptLoss && g.silent(view) != 0 {
+		return Settlement{}, g.awaitSilent(g.silent(view), view.Reasons())
 	}
 	settled.Manifest = manifest.Closed()
 	return settled, nil

@@ -104,7 +104,7 @@ func (v *Volume) addGaps(plan *readPlan, gaps []shardset.Gap) error {
 
 // givesUpOn reports whether an error means that data is gone, as opposed to out of reach for now.
 func (v *Volume) givesUpOn(err error) bool {
-	return errors.Is(err, ErrLost) || v.options.AcceptLoss && shardset.IsUnavailable(err)
+	return errors.Is(err, ErrLost) || v.options.AcceptLoss && shardset.Conclusive(err)
 }
 
 // checkMoved returns ErrDropped if one of the segments was dropped since a read was planned.
