@@ -77,7 +77,7 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 			}
 			length = o.length.Bytes
 		}
-		out, err := program.Interruptible(ctx, func() (image.Sink, error) { return image.Create(args[0], length) })
+		out, err := image.Create(ctx, args[0], length)
 		if err != nil {
 			return err
 		}

@@ -14,8 +14,8 @@ import (
 )
 
 type importOptions struct {
-	cmd    *cobra.Command
-	length size.Flag
+	cmd   *cobra.Command
+	input image.Options
 }
 
 func importCommand() *cobra.Command {
@@ -25,6 +25,9 @@ func importCommand() *cobra.Command {
 		Long: `Write FILE, or standard input for -, to the start of the volume, and flush it. The
 rest of the volume is left as it is. Runs of zeroes take no space.
 
+FILE is a raw disk image. A packed one (qcow2, VMDK, VHDX, gzip, xz, zip, tar and
+the like) is refused with the command that unpacks it, and so is an empty one.
+
 Import becomes the volume's writer, and fences any other. Before that it checks
 that the input fits, for which it copies a pipe to $TMPDIR, unless --length says
 how much is coming.`,
@@ -32,7 +35,8 @@ how much is coming.`,
   zstdcat disk.img.zst | ecvolume import --shards $SHARDS --insecure --length 10Gi -`,
 		Args: program.Arguments("FILE"),
 	}}
-	o.cmd.Flags().Var(&o.length, "length", "import just this much of the input, and fail if it has less")
+	o.cmd.Flags().Var(&o.input.Length, "length", "import just this much of the input, and fail if it has less")
+	o.cmd.Flags().BoolVar(&o.input.Raw, "raw", false, "store the input as it is, even if it is a packed image or an archive")
 	return shardVerb(o.cmd, o.run)
 }
 
@@ -47,7 +51,7 @@ func (s importSummary) String() string {
 }
 
 func (o *importOptions) run(ctx context.Context, c *connection, args []string) (summary importSummary, err error) {
-	input, err := image.Open(ctx, args[0])
+	input, err := image.Open(ctx, args[0], o.input)
 	if err != nil {
 		return summary, err
 	}
@@ -56,7 +60,7 @@ func (o *importOptions) run(ctx context.Context, c *connection, args []string) (
 	if err != nil {
 		return summary, err
 	}
-	if err := input.Fit(ctx, health.Capacity, o.length, o.cmd.ErrOrStderr()); err != nil || input.Length() == 0 {
+	if err := input.Fit(ctx, health.Capacity, o.cmd.ErrOrStderr()); err != nil || input.Length() == 0 {
 		return summary, err
 	}
 

@@ -1,13 +1,16 @@
 package image
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
+	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/cli/progress"
 )
 
@@ -29,12 +32,9 @@ func IsStdout(path string) bool {
 }
 
 // Create returns a Sink of the given length for a file, a device, a pipe or -.
-func Create(path string, length int64) (Sink, error) {
+func Create(ctx context.Context, path string, length int64) (Sink, error) {
 	if IsStdout(path) {
-		if _, terminal := progress.Terminal(os.Stdout); terminal {
-			return nil, errors.New("standard output is a terminal: redirect it, or name a file")
-		}
-		return &streamSink{file: os.Stdout, length: length}, nil
+		return newStdoutSink(length)
 	}
 	info, err := os.Stat(path)
 	switch {
@@ -42,14 +42,16 @@ func Create(path string, length int64) (Sink, error) {
 		return Replace(path, length, 0o600)
 	case err != nil:
 		return nil, err
+	case isBlockDevice(info):
+		return newDeviceSink(path, length)
 	}
-	// Opening also shows whether a regular file may be overwritten.
-	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	// Opening also shows whether a regular file may be overwritten. A named pipe waits for its reader.
+	file, err := program.Interruptible(ctx, func() (*os.File, error) { return os.OpenFile(path, os.O_WRONLY, 0) })
 	if err != nil {
 		return nil, err
 	}
 	if !info.Mode().IsRegular() {
-		return newDeviceSink(file, info.Mode().Type() == fs.ModeDevice, length)
+		return &streamSink{file: file, length: length}, nil
 	}
 	_ = file.Close()
 	if path, err = filepath.EvalSymlinks(path); err != nil {
@@ -58,72 +60,49 @@ func Create(path string, length int64) (Sink, error) {
 	return Replace(path, length, info.Mode().Perm())
 }
 
-type fileSink struct {
-	file *os.File
-	path string
-}
-
-// Replace returns a Sink that fills a sparse file beside path, and renames it
-// to path when it is finished.
-func Replace(path string, length int64, mode fs.FileMode) (Sink, error) {
-	file, err := os.CreateTemp(filepath.Dir(path), ".ecvolume-")
-	if err != nil {
-		return nil, fmt.Errorf("create %s: %w", path, errors.Unwrap(err))
-	}
-	s := &fileSink{file, path}
-	_ = file.Chmod(mode) // not every file system has modes
-	if err := file.Truncate(length); err != nil {
-		s.Close()
-		return nil, fmt.Errorf("make %s %d bytes long: %w", path, length, errors.Unwrap(err))
-	}
-	return s, nil
-}
-
-func (s *fileSink) Put(p []byte, offset int64) error { return writeSparse(s.file, p, offset) }
-
-func writeSparse(file *os.File, p []byte, offset int64) error {
-	const fileBlock = 4 << 10
-	for at, data := range DataRuns(p, fileBlock) {
-		if _, err := file.WriteAt(data, offset+at); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *fileSink) Finish() error {
-	if err := s.file.Sync(); err != nil {
-		return err
-	}
-	if err := os.Rename(s.file.Name(), s.path); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(s.path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
-}
-
-func (s *fileSink) Close() {
-	_ = s.file.Close()
-	_ = os.Remove(s.file.Name())
-}
-
 // streamSink writes every byte in order, to a pipe or a device.
 type streamSink struct {
 	file            *os.File
 	written, length int64
+	// claim keeps a device on standard output from being mounted meanwhile.
+	claim *os.File
 }
 
-func newDeviceSink(file *os.File, block bool, length int64) (Sink, error) {
-	s := &streamSink{file: file, length: length}
-	if !block {
-		return s, nil
+func newStdoutSink(length int64) (Sink, error) {
+	if _, terminal := progress.Terminal(os.Stdout); terminal {
+		return nil, errors.New("standard output is a terminal: redirect it, or name a file")
 	}
+	s := &streamSink{file: os.Stdout, length: length}
+	if info, err := os.Stdout.Stat(); err == nil && isBlockDevice(info) {
+		// Any other failure is that of a process that was given a device which it may not open.
+		if s.claim, err = claimDevice("/dev/stdout"); errors.Is(err, errInUse) {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+var errInUse = errors.New("is a block device that is mounted or in use")
+
+// claimDevice opens a block device for itself. Linux refuses while the device or one of its partitions
+// is mounted, is swap or belongs to another device, and lets none of that begin until it is closed.
+func claimDevice(path string) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_EXCL, 0)
+	if errors.Is(err, syscall.EBUSY) {
+		return nil, fmt.Errorf("%s %w", path, errInUse)
+	}
+	return file, err
+}
+
+func newDeviceSink(path string, length int64) (Sink, error) {
+	file, err := claimDevice(path)
+	if err != nil {
+		return nil, err
+	}
+	s := &streamSink{file: file, length: length}
 	room, err := file.Seek(0, io.SeekEnd)
 	if err == nil && room < length {
-		err = fmt.Errorf("%s holds %d bytes, fewer than the %d to export", file.Name(), room, length)
+		err = fmt.Errorf("%s holds %d bytes, fewer than the %d to export", path, room, length)
 	}
 	if err == nil {
 		_, err = file.Seek(0, io.SeekStart)
@@ -152,10 +131,15 @@ func (s *streamSink) Finish() error {
 	if err := s.Put(nil, s.length); err != nil {
 		return err
 	}
-	if info, err := s.file.Stat(); err != nil || !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
+	if info, err := s.file.Stat(); err != nil || !info.Mode().IsRegular() && !isBlockDevice(info) {
 		return err // a pipe has nothing to sync
 	}
 	return s.file.Sync()
 }
 
-func (s *streamSink) Close() { _ = s.file.Close() }
+func (s *streamSink) Close() {
+	_ = s.file.Close()
+	if s.claim != nil {
+		_ = s.claim.Close()
+	}
+}

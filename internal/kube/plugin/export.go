@@ -24,8 +24,9 @@ func exportCommand(c *cluster) *cobra.Command {
 		Use:   "export VOLUME FILE",
 		Short: "Copy a volume to an image file",
 		Long: `Copy a volume to FILE, or to standard output for -. The file is sparse, and replaces
-an existing one only when it is complete. The copy of a volume in use is no
-snapshot, and export warns of that. It needs the same rights as import.`,
+an existing one only when it is complete, keeping its owner and mode. A block device
+that is mounted or in use is refused. The copy of a volume in use is no snapshot,
+and export warns of that. It needs the same rights as import.`,
 		Example:           "  kubectl ecvolume export data disk.img",
 		Args:              program.Arguments("VOLUME", "FILE"),
 		ValidArgsFunction: c.completeVolume,
@@ -75,7 +76,7 @@ func (o *exportOptions) run(cmd *cobra.Command, args []string) error {
 func receive(cmd *cobra.Command, r *relay, path string, length int64) error {
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
-	out, err := program.Interruptible(ctx, func() (image.Sink, error) { return image.Create(path, length) })
+	out, err := image.Create(ctx, path, length)
 	if err != nil {
 		return err
 	}

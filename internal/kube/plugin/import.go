@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -17,7 +18,7 @@ import (
 
 type importOptions struct {
 	*cluster
-	length size.Flag
+	input  image.Options
 	output format
 }
 
@@ -30,6 +31,9 @@ func importCommand(c *cluster) *cobra.Command {
 that is in use. Start no pod that uses the volume until it has ended: that would
 stop the import part-way.
 
+FILE is a raw disk image. A packed one (qcow2, VMDK, VHDX, gzip, xz, zip, tar and the
+like) is refused with the command that unpacks it, and so is an empty one.
+
 The data passes through the API server to a temporary pod, so you need the right
 to create pods and to exec in them.`,
 		Example:           "  kubectl ecvolume import data disk.img",
@@ -37,14 +41,15 @@ to create pods and to exec in them.`,
 		ValidArgsFunction: c.completeVolume,
 		RunE:              o.run,
 	}
-	cmd.Flags().Var(&o.length, "length", "import just this much; without it a pipe is first copied to $TMPDIR")
+	cmd.Flags().Var(&o.input.Length, "length", "import just this much; without it a pipe is first copied to $TMPDIR")
+	cmd.Flags().BoolVar(&o.input.Raw, "raw", false, "store the input as it is, even if it is a packed image or an archive")
 	o.output.addFlag(cmd)
 	return cmd
 }
 
 func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 	ctx := cmd.Context()
-	input, err := image.Open(ctx, args[1])
+	input, err := image.Open(ctx, args[1], o.input)
 	if err != nil {
 		return err
 	}
@@ -59,12 +64,16 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 	if volume.Status.Capacity == nil {
 		return errors.New("the volume has no capacity yet")
 	}
-	if err := input.Fit(ctx, volume.Status.Capacity.Value(), o.length, cmd.ErrOrStderr()); err != nil {
+	if err := input.Fit(ctx, volume.Status.Capacity.Value(), cmd.ErrOrStderr()); err != nil {
 		return err
 	}
 
 	var imported relaySummary
 	err = o.withRelay(ctx, volume, volume.Name+"-import", func(r *relay) error {
+		verb, err := o.relayedVerb(ctx, r, input.Length())
+		if err != nil {
+			return err
+		}
 		if err := o.prepare(ctx, r, input.Length()); err != nil {
 			return err
 		}
@@ -72,7 +81,7 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 		defer meter.Close()
 		sending, stop := context.WithCancelCause(ctx)
 		defer stop(nil)
-		imported, err = r.summary(sending, &upload{input: input, meter: meter, fail: stop}, "import", fmt.Sprint("--length=", input.Length()), "-")
+		imported, err = r.summary(sending, &upload{input: input, meter: meter, fail: stop}, verb...)
 		if err != nil && sending.Err() != nil {
 			return fmt.Errorf("%w; the volume may hold part of the input", context.Cause(sending))
 		}
@@ -82,6 +91,20 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	return show(cmd, o.output, imported, fmt.Sprintf("Imported %s.\n", size.Format(imported.Bytes)))
+}
+
+// relayedVerb passes --raw on, unless the volume runs a release that has no such flag and stores anything.
+func (o *importOptions) relayedVerb(ctx context.Context, r *relay, length int64) ([]string, error) {
+	verb := []string{"import", fmt.Sprint("--length=", length), "-"}
+	if !o.input.Raw {
+		return verb, nil
+	}
+	var help strings.Builder
+	err := r.run(ctx, nil, &help, "import", "--help")
+	if strings.Contains(help.String(), "--raw") {
+		verb = append(verb, "--raw")
+	}
+	return verb, err
 }
 
 // prepare is the last step before the volume's writer is fenced.

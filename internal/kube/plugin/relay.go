@@ -124,9 +124,17 @@ func (r *relay) run(ctx context.Context, stdin io.Reader, stdout io.Writer, args
 	var stderr bytes.Buffer
 	err = executor.StreamWithContext(ctx, remotecommand.StreamOptions{Stdin: stdin, Stdout: stdout, Stderr: &stderr})
 	if err != nil && ctx.Err() == nil && stderr.Len() > 0 {
-		return errors.New(strings.TrimPrefix(stderr.String(), "ecvolume "+args[0]+": "))
+		return relayedError(args[0], stderr.String())
 	}
 	return err
+}
+
+// relayedError finds why a verb failed among what it logged.
+func relayedError(verb, stderr string) error {
+	if _, why, found := strings.Cut("\n"+stderr, "\necvolume "+verb+": "); found {
+		stderr = why
+	}
+	return errors.New(strings.TrimSpace(stderr))
 }
 
 // executor speaks WebSocket, and SPDY to what does not.
