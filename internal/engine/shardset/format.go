@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/go-logr/logr"
 
@@ -52,6 +53,9 @@ func (s *Set) Format(ctx context.Context, options FormatOptions) error {
 	wanted := shardserver.Code{N: s.Size(), K: options.K, T: options.T, Coefficients: code.Coefficients()}
 
 	answers := s.ask(ctx, s.All(), Inventory)
+	if err := s.refuseAliases(answers); err != nil {
+		return err
+	}
 	identity := s.identify(answers)
 	view := newView(answers, identity)
 	if err := s.checkUnformatted(view, options.K); err != nil {
@@ -68,10 +72,25 @@ func (s *Set) Format(ctx context.Context, options FormatOptions) error {
 	if err != nil {
 		return err
 	}
-	if err := g.Join(ctx, view, s.All()); err != nil {
-		return err
+	// One at a time, so that a shard which is listed under two names always takes the first of its places.
+	for i := range s.All().Each() {
+		if err := g.Join(ctx, view, Mask(1)<<i); err != nil {
+			return cmp.Or(s.refuseAliases(s.ask(ctx, s.All(), Brief)), err)
+		}
 	}
 	return g.admitFounders(ctx, view, manifest)
+}
+
+// refuseAliases finds a shard that answers in two places. It cannot tell blank ones apart.
+func (s *Set) refuseAliases(answers []Shard) error {
+	for i, shard := range answers {
+		first := slices.IndexFunc(answers, func(other Shard) bool { return other.Target == shard.Target })
+		if shard.Incarnation != 0 && first != i {
+			return fmt.Errorf("one shard is listed twice, as %s and %s: keep it as shard %d, and list another in its other place",
+				describe(first, s.link(first).address), describe(i, s.link(i).address), shard.Index)
+		}
+	}
+	return nil
 }
 
 func (s *Set) checkUnformatted(view View, k int) error {
