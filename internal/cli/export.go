@@ -22,6 +22,7 @@ type exportOptions struct {
 	cmd        *cobra.Command
 	length     size.Flag
 	acceptLoss bool
+	salvage    *salvage // with acceptLoss
 }
 
 func exportCommand() *cobra.Command {
@@ -32,7 +33,12 @@ func exportCommand() *cobra.Command {
 enough. Export changes nothing and fences nobody, but it is no snapshot of a
 volume that is being written.
 
-A regular file is sparse, and replaces an existing one only when it is complete.`,
+A regular file is sparse, and replaces an existing one only when it is complete.
+It keeps that file's owner and mode. A block device that is mounted or in use is
+refused.
+
+With --accept-loss it waits --timeout for each listed shard that is down, and then
+goes on without it and says so. Leave a shard's address empty to skip the wait.`,
 		Example: `  ecvolume export --shards $SHARDS --insecure disk.img
   ecvolume export --shards $SHARDS --insecure - | zstd >disk.img.zst`,
 		Args: program.Arguments("FILE"),
@@ -51,6 +57,8 @@ type exportSummary struct {
 	Bytes            int64  `json:"bytes"`
 	ChecksumFailures uint64 `json:"checksumFailures"`
 	lossSummary
+	// LeftOut may be why ranges are lost.
+	LeftOut []leftOutShard `json:"leftOutShards,omitempty"`
 }
 
 func (s exportSummary) String() string {
@@ -58,15 +66,21 @@ func (s exportSummary) String() string {
 	if s.ChecksumFailures > 0 {
 		text += fmt.Sprintf("\n%d reads from shards failed their checksum: run 'ecvolume scrub'.", s.ChecksumFailures)
 	}
+	for _, shard := range s.LeftOut {
+		text += "\n" + shard.String()
+	}
 	return text + s.describe("were written as zeroes")
 }
 
 func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (summary exportSummary, err error) {
-	needed := toRead
 	if o.acceptLoss {
-		needed = toName
+		o.salvage = &salvage{connection: c}
+		defer func() { summary.LeftOut = o.salvage.shardsLeftOut() }()
+		err = o.salvage.begin(ctx)
+	} else {
+		_, err = c.survey(ctx, toRead)
 	}
-	if _, err := c.survey(ctx, needed); err != nil {
+	if err != nil {
 		return summary, err
 	}
 	err = c.withVolume(ctx, volume.Options{ReadOnly: true, AcceptLoss: o.acceptLoss}, func(v *volume.Volume) error {
@@ -138,12 +152,14 @@ func (o *exportOptions) copyOut(ctx context.Context, v *volume.Volume, out image
 	return summary, nil
 }
 
-func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) (err error) {
+func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) error {
 	if !o.acceptLoss {
 		return v.Read(ctx, c.data, c.offset)
 	}
-	c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
-	return err
+	return o.salvage.do(ctx, func() (err error) {
+		c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
+		return err
+	})
 }
 
 // allocatedChunks yields the offsets of the chunks that are not all hole.

@@ -13,6 +13,7 @@ import (
 
 type formatOptions struct {
 	shardset.FormatOptions
+	cmd      *cobra.Command
 	capacity size.Flag
 }
 
@@ -22,9 +23,11 @@ func formatCommand() *cobra.Command {
 		Use:   "format --shards A,B,… --k K [--t T] --capacity SIZE",
 		Short: "Make a volume on blank shards",
 		Long: `Make a volume on blank shards. n is the number of addresses, and all n must
-answer. An interrupted format can be run again; a finished one is refused.`,
+answer. An interrupted format can be run again; a finished one is refused. It
+warns of each shard whose disk is too small for its part of the capacity.`,
 		Example: "  ecvolume format --shards $SHARDS --k 4 --t 2 --capacity 10Gi --insecure",
 	}
+	o.cmd = cmd
 	flags := cmd.Flags()
 	flags.IntVar(&o.K, "k", 0, "data blocks in a stripe; the volume survives the loss of any n-k shards")
 	flags.IntVar(&o.T, "t", 2, "a higher t repairs with less traffic, and makes the smallest stripe larger")
@@ -36,15 +39,27 @@ answer. An interrupted format can be run again; a finished one is refused.`,
 }
 
 func (o *formatOptions) run(ctx context.Context, c *connection, _ []string) (formatSummary, error) {
+	if c.doubt != nil {
+		return formatSummary{}, c.doubt
+	}
+	if err := c.refuseAliases(ctx); err != nil {
+		return formatSummary{}, err
+	}
 	o.Capacity = o.capacity.Bytes
 	// Shards started a moment ago may not be listening yet.
 	retry := shardset.Retry{Patience: c.timeout, Log: c.log}
 	if err := retry.Do(ctx, func() error { return c.set.Format(ctx, o.FormatOptions) }); err != nil {
 		return formatSummary{}, err
 	}
-	return formatSummary{summarizeVolume(c.set.Survey(ctx))}, nil
+	health := c.set.Survey(ctx)
+	summary := formatSummary{summarizeVolume(health), c.judgeDisks(health)}
+	summary.warn(o.cmd)
+	return summary, nil
 }
 
-type formatSummary struct{ volumeSummary }
+type formatSummary struct {
+	volumeSummary
+	diskSummary
+}
 
 func (s formatSummary) String() string { return fmt.Sprintf("Formatted %s", s.volumeSummary) }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -26,7 +27,7 @@ func growCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "grow (--socket PATH | --shards A,B,…) --capacity SIZE",
 		Short: "Raise the volume's capacity",
-		Long: `Raise the volume's capacity. First see that the shards' disks have room for it.
+		Long: `Raise the volume's capacity. It warns of each shard whose disk is too small for that.
 
 With --socket, the running 'ecvolume nbd' grows the volume without a pause. Its
 clients learn the new size when they next connect. With --shards, grow becomes
@@ -48,6 +49,7 @@ the volume's writer and fences any other, so use that on a volume at rest.`,
 
 type growSummary struct {
 	CapacityBytes int64 `json:"capacityBytes,omitempty"`
+	diskSummary
 }
 
 func (s growSummary) String() string {
@@ -56,21 +58,34 @@ func (s growSummary) String() string {
 
 func (o *growOptions) run(cmd *cobra.Command) (growSummary, error) {
 	capacity, err := shardset.CheckCapacity(o.capacity.Bytes)
+	var disks diskSummary
 	switch {
 	case err != nil:
-	case (o.socket == "") == (o.list+o.listFile == ""):
+	case (o.socket == "") == (len(o.lists) == 0 && o.listFile == ""):
 		err = errors.New("give either --socket, for a volume that is being served, or --shards")
 	case o.socket != "":
-		err = nbd.Grow(cmd.Context(), o.socket, capacity)
+		var note []byte
+		note, err = nbd.Grow(cmd.Context(), o.socket, capacity)
+		_ = json.Unmarshal(note, &disks) // an older server sends none
 	default:
-		_, err = withShards(cmd, &o.target, func(ctx context.Context, c *connection) (struct{}, error) {
-			return struct{}{}, growAtRest(ctx, c, capacity)
+		disks, err = withShards(cmd, &o.target, func(ctx context.Context, c *connection) (diskSummary, error) {
+			if err := growAtRest(ctx, c, capacity); err != nil {
+				return diskSummary{}, err
+			}
+			return c.judgeDisks(c.set.Survey(ctx)), nil
 		})
 	}
 	if err != nil {
 		return growSummary{}, err
 	}
-	return growSummary{capacity}, nil
+	disks.warn(cmd)
+	return growSummary{capacity, disks}, nil
+}
+
+// growthNote is how a server tells 'grow --socket' about the disks, which that cannot see.
+func (c *connection) growthNote(ctx context.Context) []byte {
+	note, _ := json.Marshal(c.judgeDisks(c.set.Survey(ctx))) // numbers and strings always marshal
+	return note
 }
 
 func growAtRest(ctx context.Context, c *connection, capacity int64) error {

@@ -29,6 +29,9 @@ or try 'ecvolume export --accept-loss', which changes nothing.`,
 		if !*accepted {
 			return summary, errors.New("this gives up data for good: add --accept-loss if you mean it")
 		}
+		if err := c.refuseAliases(ctx); err != nil {
+			return summary, err
+		}
 		health, err := c.survey(ctx, toName)
 		if err != nil {
 			return summary, err
@@ -39,7 +42,7 @@ or try 'ecvolume export --accept-loss', which changes nothing.`,
 				return summary, fmt.Errorf("%s: bring it back, or leave its address empty to give it up", describe(shard))
 			}
 		}
-		loss, err := volume.Recover(ctx, c.set, volume.Options{AcceptLoss: true, Patience: c.timeout, Log: c.log})
+		loss, err := volume.Recover(ctx, c.set, volume.Options{AcceptLoss: true, Patience: c.timeout, Log: c.writerLog})
 		summary.add(loss.Ranges)
 		summary.Uncertain = loss.Uncertain
 		return summary, err

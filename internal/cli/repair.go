@@ -18,10 +18,10 @@ import (
 )
 
 type repairOptions struct {
-	cmd       *cobra.Command
-	indexes   []int
-	previous  []string
-	bandwidth size.Flag
+	cmd             *cobra.Command
+	index, previous repeated
+	indexes         []int // as parsed
+	bandwidth       size.Flag
 }
 
 func repairCommand() *cobra.Command {
@@ -40,8 +40,8 @@ copied, and keeps its place until the copy is complete.`,
   ecvolume repair --shards $SHARDS --insecure --index 2 --previous 2=10.0.0.7:7420`,
 	}}
 	flags := o.cmd.Flags()
-	flags.IntSliceVar(&o.indexes, "index", nil, "the `INDEXES` of the shards to rebuild, counted from 0")
-	flags.StringSliceVar(&o.previous, "previous", nil, "`INDEX=ADDRESS` of each outgoing shard")
+	flags.Var(&o.index, "index", "the `INDEXES` of the shards to rebuild, counted from 0")
+	flags.Var(&o.previous, "previous", "`INDEX=ADDRESS` of each outgoing shard")
 	addBandwidthFlag(o.cmd, &o.bandwidth)
 	program.Require(o.cmd, "index")
 	return shardVerb(o.cmd, o.run)
@@ -61,15 +61,29 @@ func (s repairSummary) String() string {
 		size.Format(s.RebuiltBytes), size.Format(s.ReadBytes), size.Format(s.ReedSolomonBytes))
 }
 
+func (o *repairOptions) parseIndexes(n int) error {
+	for _, item := range o.index.items() {
+		index, err := strconv.Atoi(item)
+		if err != nil || index < 0 || index >= n {
+			return fmt.Errorf("--index %s is not between 0 and %d", item, n-1)
+		}
+		if slices.Contains(o.indexes, index) {
+			return fmt.Errorf("--index names %d twice", index)
+		}
+		o.indexes = append(o.indexes, index)
+	}
+	if len(o.indexes) == 0 {
+		return errors.New("--index names no shard")
+	}
+	return nil
+}
+
 func (o *repairOptions) run(ctx context.Context, c *connection, _ []string) (summary repairSummary, err error) {
-	n := len(c.config.Addresses)
-	for i, index := range o.indexes {
-		if index < 0 || index >= n {
-			return summary, fmt.Errorf("--index %d is not between 0 and %d", index, n-1)
-		}
-		if slices.Contains(o.indexes[:i], index) {
-			return summary, fmt.Errorf("--index names %d twice", index)
-		}
+	if err := o.parseIndexes(len(c.config.Addresses)); err != nil {
+		return summary, err
+	}
+	if err := c.refuseAliases(ctx); err != nil {
+		return summary, err
 	}
 	meter := progress.NewMeter(o.cmd.ErrOrStderr(), "Repairing")
 	defer meter.Close()
@@ -94,7 +108,7 @@ func (o *repairOptions) run(ctx context.Context, c *connection, _ []string) (sum
 
 func (o *repairOptions) dialPrevious(config shardset.Config) (*shardset.Set, error) {
 	addresses := make([]string, len(config.Addresses))
-	for _, entry := range o.previous {
+	for _, entry := range o.previous.items() {
 		number, address, _ := strings.Cut(entry, "=")
 		index, err := strconv.Atoi(number)
 		switch {

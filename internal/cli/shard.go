@@ -22,8 +22,8 @@ func shardCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "shard --dir DIR --listen HOST:PORT",
 		Short: "Serve one shard from a directory",
-		Long: `Serve one shard from a directory, until SIGTERM or SIGINT. A new directory is a
-blank shard, for format or repair to fill. TLS files are read again for each
+		Long: `Serve one shard from a directory, until SIGTERM, SIGINT or SIGHUP. A new directory
+is a blank shard, for format or repair to fill. TLS files are read again for each
 connection, so renewing them needs no restart.`,
 		Example: "  ecvolume shard --dir /srv/shard0 --listen 127.0.0.1:7420 --insecure",
 		Args:    cobra.NoArgs,

@@ -81,9 +81,6 @@ func shardVerb[S fmt.Stringer](cmd *cobra.Command, verb func(context.Context, *c
 	)
 	t.addFlags(cmd)
 	o.addFlags(cmd)
-	if cmd.Args == nil {
-		cmd.Args = cobra.NoArgs
-	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return summarize(cmd, &o, func() (S, error) {
 			return withShards(cmd, &t, func(ctx context.Context, c *connection) (S, error) { return verb(ctx, c, args) })

@@ -8,10 +8,13 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/cli/shardlist"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
+
+const surveyInterval = 200 * time.Millisecond
 
 // need says how many of a volume's admitted shards a command needs.
 type need func(shardset.Health) int
@@ -23,6 +26,14 @@ func toName(shardset.Health) int    { return 1 }
 // survey waits until enough shards answer, and refuses a list that is wrong.
 // It changes nothing, so it comes before opening as a writer, which fences.
 func (c *connection) survey(ctx context.Context, needed need) (shardset.Health, error) {
+	health, err := c.awaitEnough(ctx, needed)
+	if err != nil && c.doubt != nil && health.N == 0 && count(health, shardset.Foreign) > 0 {
+		err = fmt.Errorf("%w; %w", err, c.doubt)
+	}
+	return health, err
+}
+
+func (c *connection) awaitEnough(ctx context.Context, needed need) (shardset.Health, error) {
 	for start := time.Now(); ; {
 		health := c.set.Survey(ctx)
 		if err := c.checkList(health); err != nil {
@@ -36,7 +47,7 @@ func (c *connection) survey(ctx context.Context, needed need) (shardset.Health, 
 		if nobodyToWaitFor || c.timeout > 0 && time.Since(start) >= c.timeout {
 			return health, err
 		}
-		if err := pause.For(ctx, 200*time.Millisecond); err != nil {
+		if err := pause.For(ctx, surveyInterval); err != nil {
 			return health, err
 		}
 	}
@@ -50,11 +61,20 @@ func (c *connection) checkList(h shardset.Health) error {
 		return nil // with no doubt which volume is meant, a stale address is harmless
 	}
 	for _, shard := range h.Shards {
-		if shard.State == shardset.Foreign {
+		switch {
+		case shard.State != shardset.Foreign:
+		case h.N == 0: // no shard is where it belongs
+			return fmt.Errorf("%s: keep each shard in its place, and leave a missing one's empty", describe(shard))
+		default:
 			return fmt.Errorf("%s: correct its address, or leave it empty", describe(shard))
 		}
 	}
 	return nil
+}
+
+// refuseAliases comes before giving blank shards their indexes, which cannot be undone.
+func (c *connection) refuseAliases(ctx context.Context) error {
+	return shardlist.List(c.config.Addresses).RefuseAliases(ctx)
 }
 
 func checkEnough(h shardset.Health, needed need) error {
@@ -96,7 +116,10 @@ func count(h shardset.Health, state shardset.ShardState) (n int) {
 
 // withVolume opens the volume for use, and closes it, which flushes.
 func (c *connection) withVolume(ctx context.Context, opts volume.Options, use func(*volume.Volume) error) error {
-	opts.Patience, opts.Log = c.timeout, c.log
+	opts.Patience, opts.Log = c.timeout, c.writerLog
+	if opts.ReadOnly {
+		opts.Log = c.log
+	}
 	v, err := volume.Open(ctx, c.set, opts)
 	if err != nil {
 		return err

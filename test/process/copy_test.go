@@ -2,6 +2,8 @@ package process
 
 import (
 	"bytes"
+	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -59,9 +61,57 @@ func TestImportOverwritesJustItsOwnLength(t *testing.T) {
 	must(t, err)
 	v.run("import", "-").from(file).succeeds()
 	v.run("import", "--length", "2", "image").succeeds()
-	v.run("import", "-").from(strings.NewReader("")).succeeds()
+	v.run("import", "--length", "0", "-").from(strings.NewReader("")).succeeds()
 	copy(want, "skis")
 	v.expectContent(want)
+}
+
+func TestAPackedInputIsStoredOnlyWhenAskedFor(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 3, 2, "1Mi", plainText)
+	var packed bytes.Buffer
+	packer := gzip.NewWriter(&packed)
+	_, err := packer.Write(randomBytes(4096))
+	must(t, errors.Join(err, packer.Close()))
+	piped := func(args ...string) *process {
+		return v.run("import", append(args, "-")...).from(bytes.NewReader(packed.Bytes()))
+	}
+	file := v.writeFile("disk.img", packed.Bytes())
+	v.expectRefusals([]refusal{
+		{v.run("import", file), "compressed with gzip.*`gzip -dc <disk.img >disk.img.raw`.*--raw"},
+		{piped(), "pipe it through `gzip -dc`"},
+		{piped("--length=4096"), "pipe it through `gzip -dc`"},
+		{v.run("import", v.writeFile("vm", append([]byte("QFI\xfb\x00\x00\x00\x03"), make([]byte, mebibyte)...))), "qemu-img convert -f qcow2"},
+		{v.run("import", "-"), "input is empty"},
+		{v.run("import", "--raw", "-").from(strings.NewReader("")), "input is empty"},
+		{v.run("import", "--length=1Mi", "-").from(strings.NewReader("")), "input is empty"},
+		{v.run("import", v.writeFile("download", nil)), "download is empty"},
+	})
+	for _, importing := range []*process{v.run("import", "--raw", file), piped("--raw")} {
+		v.fill(mebibyte)
+		importing.succeeds()
+		v.expectContent(packed.Bytes())
+	}
+}
+
+func TestAWriterSaysWhatItWaitsFor(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 3, 2, "8Mi", plainText)
+	r, w, err := os.Pipe()
+	must(t, err)
+	defer w.Close()
+	importing := v.run("import", "--length=2Mi", "--output=json", "-").from(r).start()
+	must(t, r.Close())
+	_, err = w.Write(randomBytes(mebibyte)) // more than a pipe holds, so the volume is open
+	must(t, err)
+	v.kill(1, 2)
+	_, err = w.Write(randomBytes(mebibyte))
+	must(t, err)
+	importing.logs("(?i)wait.*shard")
+	v.restart(1, 2)
+	if imported := parseSummary(t, importing.succeeds()); imported.Bytes != 2*mebibyte {
+		t.Errorf("imported %+v", imported)
+	}
 }
 
 func TestHolesCostNothingEitherWay(t *testing.T) {

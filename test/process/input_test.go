@@ -81,6 +81,14 @@ func TestBadInputChangesNothing(t *testing.T) {
 			{v.run("recover"), "--accept-loss"},
 			{v.run("grow", "--capacity", "17Ti"), "16 ?Ti"},
 			{v.run("nbd", "--socket", kept), "not a socket"},
+			{v.run("nbd", "--socket", "127.0.0.1:10809"), "network address.*--listen"},
+			{v.bare("grow", "--socket", "127.0.0.1:10809", "--capacity", "2Mi"), "network address"},
+			{v.run("nbd"), "--socket PATH, --listen"},
+			{v.run("nbd", "--listen", "vol.sock"), "goes with --socket"},
+			{v.run("nbd", "--listen", a[0]), "in use"},
+			{v.run("nbd", "--listen", "127.0.0.1:0", "--listen-tls", "nowhere"), "server-cert.pem: no such file"},
+			{v.run("nbd", "--socket", "s", "--listen-tls", "."), "needs --listen"},
+			{v.bare("certs", "--dir", "nbd", "--nbd-host", "localhost:10809"), "not a host's name"},
 			{v.run("nbd", "--socket", "s", "--metrics-listen", a[0]), "metrics.*in use"},
 
 			{v.run("status", "--tls-ca", "ca.crt"), "not both"},
@@ -148,6 +156,7 @@ func TestOnlyTheVolumesOwnClientsAreServed(t *testing.T) {
 	list := "--shards=" + strings.Join(v.addresses(), ",")
 	v.expectRefusals([]refusal{
 		{v.bare("status", list, "--insecure"), "no shard"},
+		{v.run("nbd", "--listen", "127.0.0.1:0"), "needs --listen-tls"},
 		{v.run("status", "--tls-cert", "other/client.crt", "--tls-key", "other/client.key"), "no shard|certificate"},
 		{v.run("status", "--tls-cert", "tls/shard.crt", "--tls-key", "tls/shard.key"), "no shard|certificate"},
 	})

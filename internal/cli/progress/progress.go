@@ -15,8 +15,9 @@ import (
 )
 
 const (
-	barWidth = 20
-	interval = 200 * time.Millisecond
+	eraseLine = "\r\x1b[K"
+	barWidth  = 20
+	interval  = 200 * time.Millisecond
 )
 
 // Line describes a job that took elapsed to do done bytes of total.
@@ -44,6 +45,21 @@ func Terminal(w io.Writer) (width int, ok bool) {
 	}
 	width, _, err := term.GetSize(int(file.Fd()))
 	return width, err == nil
+}
+
+// Above returns a writer for whole lines, which on a terminal first erases what a Meter has drawn.
+func Above(out io.Writer) io.Writer {
+	if _, terminal := Terminal(out); !terminal {
+		return out
+	}
+	return erasing{out}
+}
+
+type erasing struct{ out io.Writer }
+
+func (e erasing) Write(line []byte) (int, error) {
+	n, err := e.out.Write(append([]byte(eraseLine), line...))
+	return max(0, n-len(eraseLine)), err
 }
 
 // Meter redraws one line of a terminal. Anywhere else it writes nothing.
@@ -84,7 +100,7 @@ func (m *Meter) Close() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if !m.closed && !m.drawn.IsZero() {
-		_, _ = io.WriteString(m.out, "\r\x1b[K")
+		_, _ = io.WriteString(m.out, eraseLine)
 	}
 	m.closed = true
 }

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
 const patience = time.Minute
@@ -56,6 +58,18 @@ func (m *memory) Flush(ctx context.Context) error {
 	return m.do(ctx, func() { m.durable = slices.Clone(m.data) })
 }
 
+// Allocated takes each run of bytes other than zero for data.
+func (m *memory) Allocated(off, length int64) (ranges []volume.Range) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for i, b := range m.data[off:][:length] {
+		if b != 0 {
+			ranges = append(ranges, volume.Range{Offset: off + int64(i), Length: 1})
+		}
+	}
+	return ranges
+}
+
 func (m *memory) Capacity() int64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -95,6 +109,10 @@ func serve(t testing.TB, device Device, opts Options) (path string, stop func())
 	path = socketPath(t)
 	l, err := Listen(t.Context(), path)
 	must(t, err)
+	return path, serveOn(t, l, device, opts)
+}
+
+func serveOn(t testing.TB, l net.Listener, device Device, opts Options) (stop func()) {
 	ctx, cancel := context.WithCancel(t.Context())
 	server, done := NewServer(device, opts), make(chan error)
 	go func() { done <- server.Serve(ctx, l) }()
@@ -104,7 +122,7 @@ func serve(t testing.TB, device Device, opts Options) (path string, stop func())
 			t.Errorf("%d buffers were never given back", server.arena.loans)
 		}
 	})
-	return path, cancel
+	return cancel
 }
 
 type client struct {
@@ -112,8 +130,13 @@ type client struct {
 	net.Conn
 }
 
+// open connects to a socket's path, or to HOST:PORT.
 func open(t testing.TB, path string) client {
-	socket, err := dial(t.Context(), path)
+	network := "tcp"
+	if filepath.IsAbs(path) {
+		network = "unix"
+	}
+	socket, err := net.Dial(network, path)
 	must(t, err)
 	must(t, socket.SetDeadline(time.Now().Add(patience)))
 	t.Cleanup(func() { _ = socket.Close() })

@@ -9,11 +9,14 @@ import (
 
 // Grow asks the Server on the socket at path to grow its device. Connected
 // clients may use the new space at once, but NBD tells them the size only
-// when they next connect.
-func Grow(ctx context.Context, path string, capacity int64) error {
+// when they next connect. It returns the server's GrowthNote, if it has one.
+func Grow(ctx context.Context, path string, capacity int64) (note []byte, err error) {
+	if looksLikeAddress(path) {
+		return nil, fmt.Errorf("%s is a network address, and a volume grows only through its server's Unix socket", path)
+	}
 	socket, err := dial(ctx, path)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer func() { _ = socket.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
@@ -21,16 +24,16 @@ func Grow(ctx context.Context, path string, capacity int64) error {
 	reply, text, err := requestGrowth(socket, capacity)
 	switch {
 	case err != nil && ctx.Err() != nil:
-		return context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	case err != nil:
-		return fmt.Errorf("%s: %w", path, err)
+		return nil, fmt.Errorf("%s: %w", path, err)
 	case reply == repErrUnsupported:
-		return fmt.Errorf("the server on %s is not ecvolume's", path)
+		return nil, fmt.Errorf("the server on %s is not ecvolume's", path)
 	case reply != repAck:
-		return errors.New(text)
+		return nil, errors.New(text)
 	}
 	_, _ = socket.Write(appendOption(nil, optAbort, nil)) // a courtesy
-	return nil
+	return []byte(text), nil
 }
 
 func requestGrowth(socket io.ReadWriter, capacity int64) (optionReply, string, error) {

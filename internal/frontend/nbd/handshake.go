@@ -9,13 +9,17 @@ import (
 	"time"
 )
 
-const unknownExport = "the only export has the empty name"
+const (
+	unknownExport = "the only export has the empty name"
+	badLengths    = "the lengths in the option do not add up"
+)
 
 // negotiate returns nil when transmission begins, and io.EOF if the client
 // leaves before that.
 func (c *conn) negotiate(ctx context.Context) error {
 	// A silent client must not hold one of the few connections for ever.
-	timeout := time.AfterFunc(handshakeTimeout, func() { _ = c.socket.Close() })
+	socket := c.socket
+	timeout := time.AfterFunc(handshakeTimeout, func() { _ = socket.Close() })
 	defer timeout.Stop()
 	if err := c.greet(); err != nil {
 		return err
@@ -24,6 +28,12 @@ func (c *conn) negotiate(ctx context.Context) error {
 		opt, data, err := c.readOption()
 		if err != nil {
 			return err
+		}
+		if c.awaitsTLS() && opt != optAbort { // a stranger's options win it no more time
+			if err := c.answerBeforeTLS(ctx, opt, data); err != nil {
+				return err
+			}
+			continue
 		}
 		timeout.Stop() // growing may wait for shards
 		transmit, err := c.answer(ctx, opt, data)
@@ -69,6 +79,9 @@ func (c *conn) readOption() (option, []byte, error) {
 			_, err := io.ReadFull(c.in, data)
 			return opt, data, err
 		}
+		if opt == optSetMetaContext {
+			c.reportsHoles = false
+		}
 		tooBig := fmt.Errorf("an option of %d bytes is over the limit of %d", length, maxOptionData)
 		if opt == optExportName { // the one option that cannot be refused
 			return 0, nil, tooBig
@@ -97,6 +110,12 @@ func (c *conn) answer(ctx context.Context, opt option, data []byte) (transmit bo
 	case optInfo, optGo:
 		accepted, err := c.answerInfo(opt, data)
 		return accepted && opt == optGo, err
+	case optStartTLS:
+		return false, c.refuseTLS()
+	case optStructuredReply:
+		return false, c.answerStructuredReply(data)
+	case optListMetaContext, optSetMetaContext:
+		return false, c.answerMetaContext(opt, data)
 	case optGrow:
 		return false, c.answerGrow(ctx, data)
 	default:
@@ -126,13 +145,21 @@ func (c *conn) answerList(data []byte) error {
 	return c.replyOption(optList, repAck, nil)
 }
 
+func (c *conn) answerStructuredReply(data []byte) error {
+	if len(data) != 0 {
+		return c.refuse(optStructuredReply, repErrInvalid, "a request for structured replies takes no data")
+	}
+	c.structured = true
+	return c.replyOption(optStructuredReply, repAck, nil)
+}
+
 // answerInfo sends all it knows, whatever was asked for, as the protocol allows.
 func (c *conn) answerInfo(opt option, data []byte) (accepted bool, err error) {
 	name, ok := parseInfoRequest(data)
 	if !ok {
-		return false, c.refuse(opt, repErrInvalid, "the lengths in the option do not add up")
+		return false, c.refuse(opt, repErrInvalid, badLengths)
 	}
-	if len(name) != 0 {
+	if name != "" {
 		return false, c.refuse(opt, repErrUnknown, unknownExport)
 	}
 	sizes := be.AppendUint16(nil, infoBlockSize)
@@ -148,12 +175,9 @@ func (c *conn) answerInfo(opt option, data []byte) (accepted bool, err error) {
 }
 
 // parseInfoRequest reads: name length 4 | name | count 2 | count × request 2.
-func parseInfoRequest(data []byte) (name []byte, ok bool) {
-	if len(data) < 6 || int64(be.Uint32(data)) > int64(len(data)-6) {
-		return nil, false
-	}
-	end := 4 + int(be.Uint32(data))
-	return data[4:end], len(data) == end+2+2*int(be.Uint16(data[end:]))
+func parseInfoRequest(data []byte) (name string, ok bool) {
+	name, requests, ok := cutString(data)
+	return name, ok && len(requests) >= 2 && len(requests) == 2+2*int(be.Uint16(requests))
 }
 
 func (c *conn) answerGrow(ctx context.Context, data []byte) error {
@@ -163,10 +187,20 @@ func (c *conn) answerGrow(ctx context.Context, data []byte) error {
 	if c.ReadOnly {
 		return c.refuse(optGrow, repErrPolicy, "the volume is served read-only")
 	}
+	if c.remote {
+		return c.refuse(optGrow, repErrPolicy, "the volume grows only through its Unix socket")
+	}
 	if err := c.device.Grow(ctx, int64(be.Uint64(data))); err != nil {
 		return c.refuse(optGrow, repErrPolicy, err.Error())
 	}
-	return c.replyOption(optGrow, repAck, nil)
+	var note []byte
+	if c.GrowthNote != nil {
+		note = c.GrowthNote(ctx)
+	}
+	if len(note) > maxOptionData { // a client would take it for a failure
+		note = nil
+	}
+	return c.replyOption(optGrow, repAck, note)
 }
 
 func (c *conn) appendExport(b []byte) []byte {
@@ -176,6 +210,9 @@ func (c *conn) appendExport(b []byte) []byte {
 		flags |= flagReadOnly
 	} else {
 		flags |= flagSendFUA | flagSendTrim | flagSendWriteZeroes | flagSendFastZero
+	}
+	if c.structured {
+		flags |= flagSendDF
 	}
 	return be.AppendUint16(be.AppendUint64(b, uint64(c.device.Capacity())), flags)
 }

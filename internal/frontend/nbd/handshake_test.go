@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"context"
 	"encoding/hex"
 	"net"
 	"os"
@@ -45,7 +46,13 @@ func TestHandshakeGoesOnAfterARefusal(t *testing.T) {
 		data []byte
 		want optionReply
 	}{
-		{5, nil, repErrUnsupported}, // STARTTLS
+		{optStartTLS, nil, repErrPolicy},
+		{optStructuredReply, []byte{0}, repErrInvalid},
+		{optSetMetaContext, metaContextRequest("", allocationContext), repErrInvalid},
+		{optListMetaContext, nil, repErrInvalid},
+		{optListMetaContext, []byte{0, 0, 0, 0, 255, 255, 255, 255}, repErrInvalid},
+		{optListMetaContext, []byte{0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 2, 'x'}, repErrInvalid},
+		{optListMetaContext, metaContextRequest("other"), repErrUnknown},
 		{999, []byte("data"), repErrUnsupported},
 		{optList, []byte{0}, repErrInvalid},
 		{optGo, nil, repErrInvalid},
@@ -94,17 +101,19 @@ func TestConnectionsAreLimited(t *testing.T) {
 }
 
 func TestGrowReachesConnectedClients(t *testing.T) {
-	path, _ := serve(t, newMemory(4096), Options{})
+	path, _ := serve(t, newMemory(4096), Options{GrowthNote: func(context.Context) []byte { return []byte("note") }})
 	c := connect(t, path)
 	c.expect(eINVAL, request{command: cmdRead, offset: 4096, length: 1}, nil)
-	must(t, Grow(t.Context(), path, 8192))
+	if note, err := Grow(t.Context(), path, 8192); err != nil || string(note) != "note" {
+		t.Fatalf("growing gave %q, %v", note, err)
+	}
 	c.read(4096, 4096)
-	if err := Grow(t.Context(), path, 4096); err == nil || err.Error() != "no such size" {
+	if _, err := Grow(t.Context(), path, 4096); err == nil || err.Error() != "no such size" {
 		t.Errorf("shrinking gave %v, want the device's error", err)
 	}
 
 	path, _ = serve(t, newMemory(4096), Options{ReadOnly: true})
-	if err := Grow(t.Context(), path, 8192); err == nil {
+	if _, err := Grow(t.Context(), path, 8192); err == nil {
 		t.Error("a read-only export grew")
 	}
 }
@@ -118,6 +127,9 @@ func TestListenReplacesOnlyAStaleSocket(t *testing.T) {
 		}
 	}
 	refused(path+strings.Repeat("x", maxSocketPath), "longer than")
+	for _, address := range []string{"localhost:10809", ":10809", "[::1]:10809", "nbd://localhost/"} {
+		refused(address, "network address")
+	}
 	must(t, os.WriteFile(path, nil, 0o600))
 	refused(path, "not a socket")
 	must(t, os.Remove(path))

@@ -12,6 +12,7 @@ const (
 	magicOptionReply = 0x3e889045565a9
 	magicRequest     = 0x25609513
 	magicReply       = 0x67446698
+	magicChunk       = 0x668e33ef
 )
 
 // Handshake flags. The server and the client use the same bits.
@@ -28,6 +29,7 @@ const (
 	flagSendFUA         = 1 << 3
 	flagSendTrim        = 1 << 5
 	flagSendWriteZeroes = 1 << 6
+	flagSendDF          = 1 << 7
 	flagCanMultiConn    = 1 << 8
 	flagSendFastZero    = 1 << 11
 )
@@ -35,13 +37,18 @@ const (
 type option uint32
 
 const (
-	optExportName option = 1
-	optAbort      option = 2
-	optList       option = 3
-	optInfo       option = 6
-	optGo         option = 7
+	optExportName      option = 1
+	optAbort           option = 2
+	optList            option = 3
+	optStartTLS        option = 5
+	optInfo            option = 6
+	optGo              option = 7
+	optStructuredReply option = 8
+	optListMetaContext option = 9
+	optSetMetaContext  option = 10
 	// optGrow is our own, far from the assigned numbers. Its data is the new
 	// capacity in 64 bits. Unlike a command, an option can fail with a text.
+	// Its acknowledgement may carry a note.
 	optGrow option = 0x45430001
 )
 
@@ -51,9 +58,11 @@ const (
 	repAck            optionReply = 1
 	repServer         optionReply = 2
 	repInfo           optionReply = 3
+	repMetaContext    optionReply = 4
 	repErrUnsupported optionReply = 1<<31 + 1
 	repErrPolicy      optionReply = 1<<31 + 2
 	repErrInvalid     optionReply = 1<<31 + 3
+	repErrTLSRequired optionReply = 1<<31 + 5
 	repErrUnknown     optionReply = 1<<31 + 6
 	repErrTooBig      optionReply = 1<<31 + 9
 )
@@ -72,12 +81,34 @@ const (
 	cmdFlush       command = 3
 	cmdTrim        command = 4
 	cmdWriteZeroes command = 6
+	cmdBlockStatus command = 7
 )
 
 const (
-	cmdFlagFUA      = 1 << 0
-	cmdFlagNoHole   = 1 << 1
-	cmdFlagFastZero = 1 << 4
+	cmdFlagFUA       = 1 << 0
+	cmdFlagNoHole    = 1 << 1
+	cmdFlagDF        = 1 << 2
+	cmdFlagOneExtent = 1 << 3
+	cmdFlagFastZero  = 1 << 4
+)
+
+// A structured reply is made of chunks. Ours have one, which is so the last.
+const chunkFlagDone = 1 << 0
+
+type chunkType uint16
+
+const (
+	chunkNone        chunkType = 0
+	chunkData        chunkType = 1
+	chunkBlockStatus chunkType = 5
+	chunkError       chunkType = 1<<15 + 1
+)
+
+// The states of an extent in base:allocation.
+const (
+	stateData = 0
+	stateHole = 1 << 0
+	stateZero = 1 << 1
 )
 
 type errno uint32
@@ -96,6 +127,7 @@ const (
 	optionReplySize  = 20 // magic 8 | option 4 | reply type 4 | length 4
 	requestSize      = 28 // magic 4 | flags 2 | command 2 | cookie 8 | offset 8 | length 4
 	replySize        = 16 // magic 4 | error 4 | cookie 8
+	chunkHeaderSize  = 20 // magic 4 | flags 2 | type 2 | cookie 8 | length 4
 )
 
 type request struct {

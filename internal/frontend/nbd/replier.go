@@ -6,16 +6,41 @@ import (
 )
 
 type reply struct {
-	header [replySize]byte
-	data   []byte
-	loan   loan
+	// header has room for the longest: a chunk's, with the offset of its data.
+	header     [chunkHeaderSize + 8]byte
+	headerSize int
+	data       []byte
+	loan       loan
+}
+
+// appendSimpleHeader starts the reply to any request of a client that has not asked for structured ones.
+func appendSimpleHeader(b []byte, r request, result errno) []byte {
+	return be.AppendUint64(be.AppendUint32(be.AppendUint32(b, magicReply), uint32(result)), r.cookie)
+}
+
+// appendChunkHeader starts a structured reply to a read or a block status request, up to its data.
+func appendChunkHeader(b []byte, r request, result errno, dataSize int) []byte {
+	start := func(kind chunkType, length int) []byte {
+		b := be.AppendUint16(be.AppendUint16(be.AppendUint32(b, magicChunk), chunkFlagDone), uint16(kind))
+		return be.AppendUint32(be.AppendUint64(b, r.cookie), uint32(length))
+	}
+	switch {
+	case result != success:
+		return be.AppendUint16(be.AppendUint32(start(chunkError, 4+2), uint32(result)), 0) // with no message
+	case r.command == cmdBlockStatus:
+		return be.AppendUint32(start(chunkBlockStatus, 4+dataSize), allocationID)
+	case dataSize == 0: // a chunk of data cannot be empty
+		return start(chunkNone, 0)
+	}
+	return be.AppendUint64(start(chunkData, 8+dataSize), r.offset)
 }
 
 // replier sends a connection's replies. Those that become ready during one
 // write go out together in the next.
 type replier struct {
-	socket net.Conn
-	arena  *arena
+	socket     net.Conn
+	arena      *arena
+	structured bool
 
 	mu      sync.Mutex
 	queue   []reply
@@ -28,13 +53,12 @@ type replier struct {
 
 // send gives the job's loan back once the reply has left. The caller may have
 // to write other callers' replies too.
-func (r *replier) send(j job, result errno) {
-	next := reply{loan: j.loan}
-	be.PutUint32(next.header[0:], magicReply)
-	be.PutUint32(next.header[4:], uint32(result))
-	be.PutUint64(next.header[8:], j.cookie)
-	if j.command == cmdRead && result == success {
-		next.data = r.arena.bytes(j.loan)
+func (r *replier) send(j job, result errno, data []byte) {
+	next := reply{data: data, loan: j.loan}
+	if r.structured && (j.command == cmdRead || j.command == cmdBlockStatus) {
+		next.headerSize = len(appendChunkHeader(next.header[:0], j.request, result, len(data)))
+	} else {
+		next.headerSize = len(appendSimpleHeader(next.header[:0], j.request, result))
 	}
 
 	r.mu.Lock()
@@ -56,7 +80,7 @@ func (r *replier) send(j job, result errno) {
 func (r *replier) writeBatch() {
 	r.vectors = r.vectors[:0]
 	for i := range r.batch {
-		r.vectors = append(r.vectors, r.batch[i].header[:])
+		r.vectors = append(r.vectors, r.batch[i].header[:r.batch[i].headerSize])
 		if data := r.batch[i].data; len(data) > 0 {
 			r.vectors = append(r.vectors, data)
 		}

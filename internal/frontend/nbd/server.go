@@ -1,10 +1,11 @@
 // Package nbd serves a block device over the Network Block Device protocol:
-// the fixed newstyle handshake and simple replies.
+// the fixed newstyle handshake, TLS, structured replies and block status.
 package nbd
 
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,8 @@ import (
 	"time"
 
 	"github.com/go-logr/logr"
+
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
 const (
@@ -21,7 +24,8 @@ const (
 	maxPayload = 32 << 20
 	// maxRequests run at once, over all connections. Further ones stay in
 	// their sockets.
-	maxRequests    = 256
+	maxRequests = 256
+	// maxConnections is for each listener, so that TCP cannot crowd out the Unix socket.
 	maxConnections = 16
 	// maxOptionData fits the longest legal export name, with room to spare.
 	maxOptionData  = 8 << 10
@@ -40,6 +44,8 @@ type Device interface {
 	Trim(ctx context.Context, off, length int64) error
 	// Flush makes every write and trim that has returned durable.
 	Flush(ctx context.Context) error
+	// Allocated returns, in order, the parts of a range that may hold data. The rest reads as zeroes.
+	Allocated(off, length int64) []volume.Range
 	Capacity() int64
 	Grow(ctx context.Context, capacity int64) error
 }
@@ -47,7 +53,11 @@ type Device interface {
 // Options configure a Server.
 type Options struct {
 	ReadOnly bool
-	Log      logr.Logger
+	// TLS, if set, is demanded of every client that is not on a Unix socket.
+	TLS *tls.Config
+	// GrowthNote, if set, gives what Grow returns to its caller.
+	GrowthNote func(context.Context) []byte
+	Log        logr.Logger
 }
 
 // Server exports one Device, under the empty name.
@@ -64,6 +74,7 @@ func NewServer(device Device, opts Options) *Server {
 
 // Serve answers clients until ctx ends, and closes l. Requests under way get
 // a few seconds to finish. It no longer uses the device once it has returned.
+// It may run for several listeners at once.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	var connections sync.WaitGroup
 	defer connections.Wait()
@@ -88,7 +99,7 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 			connections.Go(func() {
 				defer func() { <-slots }()
 				if err := s.serveConn(ctx, socket); err != nil && !errors.Is(err, io.EOF) && ctx.Err() == nil {
-					s.Log.Error(err, "Dropped an NBD client")
+					s.Log.Error(err, "Dropped an NBD client", "client", socket.RemoteAddr().String())
 				}
 			})
 		default:
@@ -101,9 +112,14 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 // conn is one client's connection.
 type conn struct {
 	*Server
-	socket   net.Conn
-	in       *bufio.Reader
-	noZeroes bool
+	socket  net.Conn
+	in      *bufio.Reader
+	remote  bool      // not on a Unix socket
+	secured *tls.Conn // the socket, once TLS has started
+
+	// What the client has asked for.
+	noZeroes, structured, reportsHoles bool
+
 	capacity uint64 // when last asked; it only grows
 }
 
@@ -129,11 +145,16 @@ func (s *Server) serveConn(ctx context.Context, socket net.Conn) error {
 		}
 	})()
 
-	c := &conn{Server: s, socket: socket, in: bufio.NewReaderSize(socket, 64<<10)}
+	c := &conn{Server: s, socket: socket, in: bufio.NewReaderSize(socket, 64<<10), remote: socket.LocalAddr().Network() != "unix"}
+	defer func() {
+		if c.secured != nil {
+			_ = c.secured.CloseWrite() // or the client takes the end for a truncation
+		}
+	}()
 	if err := c.negotiate(requests); err != nil {
 		return err
 	}
-	t := &transmission{conn: c, replies: replier{socket: socket, arena: s.arena}, idle: make(chan job)}
+	t := &transmission{conn: c, replies: replier{socket: c.socket, arena: s.arena, structured: c.structured}, idle: make(chan job)}
 	err := t.receive(requests)
 	if err != nil && ctx.Err() == nil && !errors.Is(err, errOversizedWrite) {
 		// Nobody waits for these requests, and a late write could land on top

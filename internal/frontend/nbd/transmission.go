@@ -62,7 +62,16 @@ func (t *transmission) drain() {
 func (t *transmission) check(r request) errno {
 	allowedFlags, pastEnd := uint16(cmdFlagFUA), eINVAL
 	switch r.command {
-	case cmdRead, cmdTrim:
+	case cmdTrim:
+	case cmdRead:
+		if t.structured {
+			allowedFlags |= cmdFlagDF // no read is ever split
+		}
+	case cmdBlockStatus:
+		if !t.reportsHoles || r.length == 0 {
+			return eINVAL
+		}
+		allowedFlags |= cmdFlagOneExtent
 	case cmdFlush:
 		r.offset, r.length = 0, 0 // reserved, and no reason to fail a flush
 	case cmdWrite:
@@ -105,7 +114,7 @@ func (t *transmission) reject(ctx context.Context, r request, refusal errno) err
 	if err != nil {
 		return err
 	}
-	t.replies.send(job{r, l}, refusal)
+	t.replies.send(job{r, l}, refusal, nil)
 	if oversized { // rather than read up to 4 GiB to find the next request
 		return errOversizedWrite
 	}
@@ -116,6 +125,8 @@ func (t *transmission) start(ctx context.Context, r request) error {
 	length := 0
 	if r.command.hasPayload() {
 		length = int(r.length)
+	} else if r.command == cmdBlockStatus {
+		length = extentsRoom(r)
 	}
 	l, err := t.arena.borrow(ctx, length)
 	if err != nil {
@@ -139,32 +150,36 @@ func (t *transmission) start(ctx context.Context, r request) error {
 func (t *transmission) work(ctx context.Context, j job) {
 	for more := true; more; j, more = <-t.idle {
 		result := success
-		if err := t.execute(ctx, j); err != nil {
-			result = eIO
+		data, err := t.execute(ctx, j)
+		if err != nil {
+			result, data = eIO, nil
 			if ctx.Err() == nil {
 				t.Log.Error(err, "An NBD request failed", "command", uint16(j.command), "offset", j.offset, "length", j.length)
 			}
 		}
-		t.replies.send(j, result)
+		t.replies.send(j, result, data)
 	}
 }
 
-func (t *transmission) execute(ctx context.Context, j job) error {
-	var err error
+// execute returns the data for the reply, which lies in the job's loan.
+func (t *transmission) execute(ctx context.Context, j job) (data []byte, err error) {
+	buffer := t.arena.bytes(j.loan)
 	switch {
 	case j.command == cmdFlush && !t.ReadOnly:
-		return t.device.Flush(ctx)
+		return nil, t.device.Flush(ctx)
 	case j.command == cmdFlush, j.length == 0:
-		return nil
+		return nil, nil
 	case j.command == cmdRead:
-		return t.device.Read(ctx, t.arena.bytes(j.loan), int64(j.offset))
+		return buffer, t.device.Read(ctx, buffer, int64(j.offset))
+	case j.command == cmdBlockStatus:
+		return describeAllocation(t.device, j.request, buffer), nil
 	case j.command == cmdWrite:
-		err = t.device.Write(ctx, t.arena.bytes(j.loan), int64(j.offset))
+		err = t.device.Write(ctx, buffer, int64(j.offset))
 	default:
 		err = t.device.Trim(ctx, int64(j.offset), int64(j.length))
 	}
 	if err == nil && j.flags&cmdFlagFUA != 0 {
-		return t.device.Flush(ctx)
+		return nil, t.device.Flush(ctx)
 	}
-	return err
+	return nil, err
 }
