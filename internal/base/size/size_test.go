@@ -46,3 +46,19 @@ func TestFormat(t *testing.T) {
 		}
 	}
 }
+
+// FuzzParse checks that a size is within bounds, and survives being printed as a flag.
+func FuzzParse(f *testing.F) {
+	for _, text := range []string{"0", "1.5Gi", "10G", "1e18", "1Ei", "2 GiB", "0.1Ki", "1e999999999"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		var flag Flag
+		if flag.Set(text) != nil {
+			return
+		}
+		if again, err := Parse(flag.String()); err != nil || again != flag.Bytes || again < 0 || again > limit {
+			t.Errorf("%q is %d, or %s, which reads back as %d, %v", text, flag.Bytes, Format(flag.Bytes), again, err)
+		}
+	})
+}
