@@ -42,7 +42,7 @@ func (c Client) Status(ctx context.Context) (State, error) {
 	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{}))
 }
 
-// Inventory is Status with the manifest and the holdings.
+// Inventory is Status with the manifest and the holdings. The shard first looks for each file, and at its size.
 func (c Client) Inventory(ctx context.Context) (State, error) {
 	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{Inventory: true}))
 }
@@ -134,7 +134,7 @@ func blocksOf(records []Record) [][]byte {
 	return blocks
 }
 
-// Collect deletes the segments below the watermark that are not in keep.
+// Collect deletes the segments below the watermark that are not in keep. If it is cut off, the next call does the rest.
 func (c Client) Collect(ctx context.Context, epoch uint64, watermark SegmentID, keep []SegmentID) error {
 	request := &shardpb.CollectRequest{Target: c.target(), Epoch: epoch, Watermark: segmentToProto(watermark)}
 	for _, id := range keep {

@@ -121,8 +121,8 @@ func (c Client) Headers(ctx context.Context, segment SegmentID, from, to int64) 
 	return stripes, nil
 }
 
-// Verify has the shard check its records of the stripes, and returns nil, ErrMissing or ErrDamaged for each. Their blocks
-// may add up to 64 MiB.
+// Verify has the shard check its records of the stripes on its disk, past the cache, and returns nil, ErrMissing or
+// ErrDamaged for each. Their blocks may add up to 64 MiB.
 // On the way the shard mends the segment's mark or, given no stripes, its superblock.
 func (c Client) Verify(ctx context.Context, segment SegmentID, stripes []Stripe) ([]error, error) {
 	records := make([]Record, len(stripes))

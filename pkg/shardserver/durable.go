@@ -3,9 +3,20 @@ package shardserver
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"syscall"
 
 	"github.com/ecvolume/ecvolume/internal/base/vfs"
+)
+
+// What a file's name may have added to it.
+const (
+	// temporarySuffix is for a file that is being made.
+	temporarySuffix = ".tmp"
+	// spareSuffix is for a file that counts in place of the one without it.
+	spareSuffix = ".new"
+	// asideSuffix is for a file that was replaced. What failed to read may be a last copy, so it is not deleted.
+	asideSuffix = ".unreadable"
 )
 
 type syncer interface{ Sync() error }
@@ -39,6 +50,42 @@ func createAtomically(dir vfs.Dir, name string, fill func(vfs.File) error) error
 	return syncFile(dir)
 }
 
+// replaceFile puts a new file in place of a bad one. After a crash one of them counts, and is whole.
+// It returns the new file's name, or none if the old one still counts.
+func replaceFile(dir vfs.Dir, name string, fill func(vfs.File) error) (string, error) {
+	if err := createAtomically(dir, name+spareSuffix, fill); err != nil {
+		return "", err
+	}
+	return promoteSpare(dir, name)
+}
+
+// promoteSpare gives a spare its proper name, which is the only one that the first release looks for.
+// A corrupt inode cannot be renamed, and then the spare keeps its own.
+func promoteSpare(dir vfs.Dir, name string) (string, error) {
+	spare := name + spareSuffix
+	if err := dir.Rename(name, name+asideSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return spare, nil
+	}
+	if err := syncFile(dir); err != nil || dir.Rename(spare, name) != nil {
+		return spare, err
+	}
+	return name, syncFile(dir)
+}
+
+func outOfRoom(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
+
+// exhausted reports whether an error is the process's own, and says nothing of the disk.
+func exhausted(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
+}
+
+// blamesFile reports whether a write that failed might work in another file.
+func blamesFile(err error) bool {
+	return err != nil && !errors.Is(err, ErrDiskFailed) && !outOfRoom(err) && !exhausted(err)
+}
+
 // noteWrite classifies the outcome of writing size bytes, and remembers it for Status.
 func (s *Store) noteWrite(err error, size int64) error {
 	if err == nil {
@@ -49,13 +96,13 @@ func (s *Store) noteWrite(err error, size int64) error {
 	defer s.mu.Unlock()
 	switch {
 	case errors.Is(err, ErrDiskFailed):
-	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+	case outOfRoom(err):
 		if s.wantsFree == 0 {
 			s.log.Error(err, "The disk is full; still serving reads and deletes")
 		}
 		s.wantsFree = max(size, free+1)
 		return fmt.Errorf("%w: %w", ErrDiskFull, err)
-	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE), errors.Is(err, syscall.ENOMEM):
+	case exhausted(err):
 		return err
 	default:
 		err = fmt.Errorf("%w: %w", ErrDiskFailed, err)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"sync"
 
 	"github.com/ecvolume/ecvolume/internal/base/bufpool"
 	"github.com/ecvolume/ecvolume/internal/base/vfs"
@@ -17,30 +16,23 @@ import (
 //	mark | "ECVSEGMT" | length (8) | flags (4) | CRC (4) |
 //
 // The mark is written only after the records it covers are synced, and is synced before they are acknowledged.
-// So bytes beyond it were never acknowledged, and bad bytes within it are damage and never a torn write.
+// So bad bytes within it are damage and never a torn write. Whole records beyond it count all the same: see judge.
 const (
 	markMagic     = "ECVSEGMT"
 	markSize      = 24
 	markOffset    = -markSize
 	flagUncertain = 1
 
-	segmentSuffix   = ".segment"
-	temporarySuffix = ".tmp"
+	segmentSuffix = ".segment"
 )
 
 // A Holding is the prefix of a segment that a shard has.
 type Holding struct {
 	Segment SegmentID
 	Length  int64
-	// Uncertain means that damage hid the true length, which may have been greater.
+	// Uncertain means that the length may have been greater: damage hid it, or the file was cut short, vanished or
+	// cannot be read. What is intact beyond the length can still be read.
 	Uncertain bool
-}
-
-type segment struct {
-	changing sync.Mutex // held while the file is written or removed
-	Holding             // guarded by Store.mu; changed only with changing held
-	created  bool       // guarded by changing
-	removed  bool       // guarded by changing
 }
 
 func segmentName(id SegmentID) string { return id.String() + segmentSuffix }
@@ -58,8 +50,8 @@ type segmentFile struct {
 	place *place
 }
 
-func openSegment(open func(string) (vfs.File, error), shard Identity, id SegmentID) (*segmentFile, error) {
-	file, err := open(segmentName(id))
+func openSegment(open func(string) (vfs.File, error), name string, shard Identity, id SegmentID) (*segmentFile, error) {
+	file, err := open(name)
 	if err != nil {
 		return nil, err
 	}
@@ -110,28 +102,6 @@ func (f *segmentFile) readMark() (held Holding, ok bool) {
 	return Holding{
 		Segment: f.id, Length: int64(length), Uncertain: binary.LittleEndian.Uint32(buf[16:])&flagUncertain != 0,
 	}, length <= maxSegmentLength
-}
-
-// measure stands in for a bad mark. One that is torn was being written over synced records, so all of them count.
-func (f *segmentFile) measure() Holding {
-	held := Holding{Segment: f.id, Uncertain: true}
-	size, err := f.Size()
-	if err != nil {
-		return held
-	}
-	for held.Length < size-markSize {
-		stripe, _, err := f.readHeader(held.Length)
-		if err != nil {
-			return held
-		}
-		end := stripe.Layout().End(f.shard.Code.subSymbols())
-		if end > size-markSize {
-			return held
-		}
-		held.Length = end
-	}
-	held.Uncertain = held.Length == 0
-	return held
 }
 
 // likelyHeaderSize spares most headers a second read.

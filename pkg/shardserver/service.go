@@ -23,7 +23,11 @@ type service struct {
 func done(err error) (*shardpb.Done, error) { return &shardpb.Done{}, toStatus(err) }
 
 func (s *service) Status(_ context.Context, r *shardpb.StatusRequest) (*shardpb.State, error) {
-	return stateToProto(s.store.state(r.GetInventory())), nil
+	if !r.GetInventory() {
+		return stateToProto(s.store.State()), nil
+	}
+	state, err := s.store.inventory()
+	return stateToProto(state), toStatus(err)
 }
 
 func (s *service) Join(_ context.Context, r *shardpb.JoinRequest) (*shardpb.Done, error) {
@@ -57,12 +61,12 @@ func (s *service) Rewrite(_ context.Context, r *shardpb.FillRequest) (*shardpb.D
 	return done(s.store.rewrite(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
-func (s *service) Collect(_ context.Context, r *shardpb.CollectRequest) (*shardpb.Done, error) {
+func (s *service) Collect(ctx context.Context, r *shardpb.CollectRequest) (*shardpb.Done, error) {
 	keep := make(map[SegmentID]bool, len(r.GetKeep()))
 	for _, id := range r.GetKeep() {
 		keep[segmentFromProto(id)] = true
 	}
-	return done(s.store.collect(targetFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
+	return done(s.store.collect(ctx, targetFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
 }
 
 func (s *service) Read(ctx context.Context, r *shardpb.ReadRequest) (*shardpb.ReadResponse, error) {

@@ -20,18 +20,26 @@ type Store struct {
 	log              logr.Logger
 	checksumFailures atomic.Uint64
 	priority         *priority
+	held             holdings
+	// touched means that check has made files whose names are not synced.
+	touched atomic.Bool
 
-	// fence is held shared while segments change and exclusively while the superblock does,
+	// The locks are taken in this order: life, a segment's changing, fence, mu, held.mu.
+
+	// life is held shared by requests that may change a segment, and exclusively to close.
+	life sync.RWMutex
+	// fence is held shared for one append or deletion and exclusively while the superblock changes,
 	// so that nothing permitted under an old promise lands after a new one is made.
 	fence      sync.RWMutex
 	superFiles superblockFiles // guarded by fence
 
-	mu        sync.Mutex  // never held during I/O
-	super     *Superblock // nil if blank or damaged; replaced, never changed
-	damaged   bool
-	segments  map[SegmentID]*segment
-	failure   error // the first failed write or sync
-	wantsFree int64 // the disk counts as full until it has this much room
+	mu    sync.Mutex  // never held during I/O
+	super *Superblock // nil if blank or damaged at the start; replaced, never changed
+	// superNames are those of superFiles, for a look that does not wait for the fence.
+	superNames [2]string
+	damaged    bool  // no copy of the superblock is on the disk
+	failure    error // the first failed write or sync
+	wantsFree  int64 // the disk counts as full until it has this much room
 }
 
 // Open opens the shard in a directory, which it creates if need be and locks against other processes.
@@ -50,15 +58,18 @@ func Open(dir string, log logr.Logger) (*Store, error) {
 
 // OpenDir is Open on a directory that injects faults. Only this module can make one.
 func OpenDir(dir vfs.Dir, log logr.Logger) (*Store, error) {
-	s := &Store{dir: dir, log: log, priority: newPriority(), superFiles: superblockFiles{dir: dir}, segments: map[SegmentID]*segment{}}
+	s := &Store{dir: dir, log: log, priority: newPriority(), held: holdings{segments: map[SegmentID]*segment{}}}
 	names, err := dir.List()
 	if err != nil {
 		return nil, err
 	}
+	s.superFiles = findSuperblockFiles(dir, names)
 	super, err := s.superFiles.load()
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		s.damaged = slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, segmentSuffix) })
+		s.damaged = slices.ContainsFunc(names, func(name string) bool {
+			return strings.HasSuffix(strings.TrimSuffix(name, spareSuffix), segmentSuffix)
+		})
 		return s, nil
 	case errors.Is(err, ErrDamaged):
 		s.damaged = true
@@ -71,48 +82,17 @@ func OpenDir(dir vfs.Dir, log logr.Logger) (*Store, error) {
 	// A killed process leaves writes that read back but are not durable, and nothing may be reported before it is.
 	_ = s.noteWrite(syncFile(dir), 0)
 	_ = s.noteWrite(s.superFiles.resave(super), 0)
-	for _, name := range names {
-		if id, ok := parseSegmentName(name); ok {
-			if err := s.loadSegment(id); err != nil {
-				return nil, err
-			}
-		} else if strings.HasSuffix(name, segmentSuffix+temporarySuffix) {
-			_ = dir.Remove(name)
-		}
+	s.superNames = s.superFiles.names
+	if err := s.loadSegments(super.Identity, names); err != nil {
+		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Store) loadSegment(id SegmentID) error {
-	file, err := openSegment(s.dir.Update, s.super.Identity, id)
-	if s.noteWrite(err, 0) != nil {
-		if file, err = openSegment(s.dir.Open, s.super.Identity, id); err != nil {
-			return err
-		}
-	}
-	defer file.release()
-	held, marked := file.readMark()
-	if !marked {
-		held = file.measure()
-	}
-	s.segments[id] = &segment{Holding: held, created: true}
-	if s.failure != nil {
-		return nil
-	}
-	// What lies past an uncertain length may have been acknowledged, so it stays.
-	if size, err := file.Size(); err == nil && size > markSize+held.Length && !held.Uncertain {
-		_ = s.noteWrite(file.Truncate(markSize+held.Length), 0)
-	}
-	if marked {
-		_ = s.noteWrite(syncFile(file), 0)
-	} else {
-		_ = s.noteWrite(file.writeMark(held), 0)
-	}
-	return nil
-}
-
 // Close releases the directory, once requests under way have finished.
 func (s *Store) Close() error {
+	s.life.Lock()
+	defer s.life.Unlock()
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	return s.dir.Close()
@@ -153,10 +133,38 @@ func (s State) Holding(id SegmentID) Holding {
 // State returns the shard's state, without its manifest and holdings.
 func (s *Store) State() State { return s.state(false) }
 
+// inventory is the state with the holdings, once they were compared with the directory.
+func (s *Store) inventory() (State, error) {
+	if err := s.audit(); err != nil {
+		return State{}, err
+	}
+	return s.state(true), nil
+}
+
 func (s *Store) state(inventory bool) State {
 	free, err := s.dir.Free()
+	// With mu held no manifest is taken meanwhile, so the holdings lack nothing that was collected under a later one.
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	state := s.condition(free, err)
+	var files []fileState
+	if inventory {
+		files = s.held.snapshot()
+	}
+	s.mu.Unlock()
+	if !inventory {
+		state.Manifest, state.UsedBytes = nil, s.held.usedBytes()
+		return state
+	}
+	for _, file := range sortFiles(files) {
+		if state.UsedBytes += file.Length; file.Length > 0 || file.Uncertain {
+			state.Holdings = append(state.Holdings, file.Holding)
+		}
+	}
+	return state
+}
+
+// condition needs mu held. It is given the outcome of asking for the free space.
+func (s *Store) condition(free int64, err error) State {
 	if free >= s.wantsFree {
 		s.wantsFree = 0
 	}
@@ -174,20 +182,27 @@ func (s *Store) state(inventory bool) State {
 	case state.Full:
 		state.Problem = ErrDiskFull.Error()
 	}
-	if s.super != nil {
+	if s.super != nil && !s.damaged {
 		state.Superblock = *s.super
 	}
-	for _, seg := range s.segments {
-		state.UsedBytes += seg.Length
-		if inventory && (seg.Length > 0 || seg.Uncertain) {
-			state.Holdings = append(state.Holdings, seg.Holding)
-		}
-	}
-	slices.SortFunc(state.Holdings, func(a, b Holding) int { return a.Segment.Compare(b.Segment) })
-	if !inventory {
-		state.Manifest = nil
-	}
 	return state
+}
+
+// superblock returns nil if the shard has none.
+func (s *Store) superblock() *Superblock {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.super
+}
+
+// failed returns why the shard takes no writes, if it takes none.
+func (s *Store) failed() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.failure == nil && s.damaged {
+		return fmt.Errorf("%w: its superblock is gone", ErrDiskFailed)
+	}
+	return s.failure
 }
 
 // addressed returns the superblock if this is the shard that a request is meant for.
@@ -196,7 +211,7 @@ func (s *Store) addressed(target Target) (Superblock, error) {
 	super, damaged := s.super, s.damaged
 	s.mu.Unlock()
 	switch {
-	case damaged:
+	case super == nil && damaged:
 		return Superblock{}, fmt.Errorf("%w: its superblock is damaged", ErrWrongShard)
 	case super == nil:
 		return Superblock{}, fmt.Errorf("%w: it is blank", ErrWrongShard)
@@ -214,9 +229,7 @@ func (s *Store) writable(target Target) (Superblock, error) {
 	if err != nil {
 		return super, err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return super, s.failure
+	return super, s.failed()
 }
 
 // authorized is writable, for a request that must keep the shard's promise.

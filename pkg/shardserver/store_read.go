@@ -1,11 +1,11 @@
 package shardserver
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 
+	"github.com/ecvolume/ecvolume/internal/base/vfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -22,15 +22,16 @@ const (
 
 // A segmentReader keeps the last segment that a request touched open.
 type segmentReader struct {
-	store  *Store
-	shard  Identity
-	file   *segmentFile
-	length int64
+	store *Store
+	shard Identity
+	open  func(name string) (vfs.File, error)
+	file  *segmentFile
+	held  Holding // of file
 }
 
 func (s *Store) newReader(target Target) (*segmentReader, error) {
 	super, err := s.addressed(target)
-	return &segmentReader{store: s, shard: super.Identity}, err
+	return &segmentReader{store: s, shard: super.Identity, open: s.dir.Open}, err
 }
 
 func (r *segmentReader) close() {
@@ -40,27 +41,71 @@ func (r *segmentReader) close() {
 	}
 }
 
-// seek opens a segment, of which the shard must hold end bytes.
-func (r *segmentReader) seek(id SegmentID, end int64) (err error) {
+// seek opens a segment, of which the shard must hold end bytes or be uncertain.
+func (r *segmentReader) seek(id SegmentID, end int64) error {
 	if r.file == nil || r.file.id != id {
 		r.close()
-		r.length = 0
-		r.store.mu.Lock()
-		if seg := r.store.segments[id]; seg != nil {
-			r.length = seg.Length
+		err := r.openFile(id)
+		if err != nil && !errors.Is(err, ErrMissing) && r.store.held.get(id).trouble == nil {
+			// The file has just vanished or broken, or is being replaced.
+			if err = r.store.recheck(r.shard, id); err == nil {
+				err = r.openFile(id)
+			}
 		}
-		r.store.mu.Unlock()
-		if r.length == 0 {
-			return ErrMissing
-		}
-		if r.file, err = openSegment(r.store.dir.Open, r.shard, id); errors.Is(err, fs.ErrNotExist) {
-			return ErrMissing
+		if err != nil {
+			return openError(id, err)
 		}
 	}
-	if err == nil && end > r.length {
+	if end > r.held.Length && !r.held.Uncertain {
 		return ErrMissing
 	}
+	return nil
+}
+
+func (r *segmentReader) openFile(id SegmentID) (err error) {
+	known := r.store.held.get(id)
+	if known.name == "" {
+		return ErrMissing
+	}
+	if known.trouble != nil {
+		// Only this tells a file from a pipe, whose opening would wait for ever.
+		if _, err := r.store.dir.Size(known.name); err != nil {
+			return err
+		}
+	}
+	r.held = known.Holding
+	r.file, err = openSegment(r.open, known.name, r.shard, id)
 	return err
+}
+
+// openError calls a file neither missing nor damaged if it may well be whole, since clients give such data up.
+func openError(id SegmentID, err error) error {
+	switch {
+	case errors.Is(err, ErrMissing), errors.Is(err, fs.ErrNotExist):
+		return ErrMissing
+	case errors.Is(err, fs.ErrPermission), exhausted(err):
+		return err
+	}
+	return fmt.Errorf("%w: segment %v: %w", ErrDamaged, id, err)
+}
+
+// explain sorts out a failure to read the open segment up to end.
+func (r *segmentReader) explain(err error, end int64) error {
+	if err == nil {
+		return nil
+	}
+	if end <= r.held.Length {
+		if size, sizeErr := r.file.Size(); sizeErr != nil || size < markSize+r.held.Length {
+			if err := r.store.recheck(r.shard, r.file.id); err != nil {
+				return err
+			}
+			r.held = r.store.held.get(r.file.id).Holding
+		}
+	}
+	if end > r.held.Length && !readFailed(err) {
+		return ErrMissing
+	}
+	return r.store.noteDamage(err)
 }
 
 func (r *segmentReader) read(id SegmentID, layout Layout, from int, into []byte) error {
@@ -68,10 +113,14 @@ func (r *segmentReader) read(id SegmentID, layout Layout, from int, into []byte)
 	if !layout.valid(subSymbols) || from+len(into) > layout.SubSymbolSize*subSymbols {
 		return ErrInvalid
 	}
-	if err := r.seek(id, layout.End(subSymbols)); err != nil {
+	end := layout.End(subSymbols)
+	if err := r.seek(id, end); err != nil {
 		return err
 	}
-	return r.store.noteDamage(r.file.readBlock(layout, from, into))
+	if len(into) == 0 && end > r.held.Length {
+		return ErrMissing // no checksum would show that it is there
+	}
+	return r.explain(r.file.readBlock(layout, from, into), end)
 }
 
 // readSize returns the bytes that the ranges add up to.
@@ -134,10 +183,13 @@ func (s *Store) headers(target Target, id SegmentID, from, to int64) (headers []
 	if err := reader.seek(id, from+1); err != nil {
 		return nil, err
 	}
-	for size := 0; from < min(to, reader.length) && size < maxHeaderBytes && len(headers) < maxHeaders; {
+	if !reader.held.Uncertain {
+		to = min(to, reader.held.Length)
+	}
+	for size := 0; from < to && size < maxHeaderBytes && len(headers) < maxHeaders; {
 		stripe, header, err := reader.file.readHeader(from)
 		if err != nil && len(headers) == 0 {
-			return nil, s.noteDamage(err)
+			return nil, reader.explain(err, from+1)
 		}
 		if err != nil {
 			break
@@ -146,48 +198,4 @@ func (s *Store) headers(target Target, id SegmentID, from, to int64) (headers []
 		from = stripe.Layout().End(reader.shard.Code.subSymbols())
 	}
 	return headers, nil
-}
-
-func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Header) (failed failures, err error) {
-	if len(records) == 0 {
-		return nil, s.mendSuperblock(target)
-	}
-	reader, err := s.newReader(target)
-	if err != nil {
-		return nil, err
-	}
-	defer reader.close()
-	stripes, total := make([]Stripe, len(records)), 0
-	for i, record := range records {
-		if stripes[i], err = decodeHeader(reader.shard, id, record.GetOffset(), record.GetStored()); err != nil {
-			return nil, fmt.Errorf("%w: the header for offset %d does not match its checksum", ErrInvalid, record.GetOffset())
-		}
-		if total += stripes[i].SubSymbolSize * reader.shard.Code.subSymbols(); total > maxVerifyBytes {
-			return nil, fmt.Errorf("%w: more than %d bytes to verify", ErrInvalid, maxVerifyBytes)
-		}
-	}
-	// A shard that cannot mend its mark says why in its State, and its blocks are still worth checking.
-	_ = s.mendMark(target, id)
-	var block []byte
-	for i, stripe := range stripes {
-		size := stripe.SubSymbolSize * reader.shard.Code.subSymbols()
-		if size > len(block) {
-			block = make([]byte, size)
-		}
-		if err := reader.verify(id, stripe, records[i].GetStored(), block[:size]); err != nil {
-			failed.add(i, err)
-		}
-	}
-	return failed, nil
-}
-
-func (r *segmentReader) verify(id SegmentID, stripe Stripe, header, block []byte) error {
-	if err := r.read(id, stripe.Layout(), 0, block); err != nil {
-		return err
-	}
-	_, stored, err := r.file.readHeader(stripe.Offset)
-	if err == nil && (!bytes.Equal(stored, header) || Checksum(block) != stripe.Checksums[r.shard.Index]) {
-		err = fmt.Errorf("%w: the record at %d in segment %v is not the writer's", ErrDamaged, stripe.Offset, id)
-	}
-	return r.store.noteDamage(err)
 }

@@ -1,6 +1,9 @@
 package shardserver
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // This file holds the requests that change the superblock. The Client documents each.
 
@@ -39,6 +42,10 @@ func (s *Store) admit(target Target, authority Authority, sequence uint64, manif
 }
 
 func (s *Store) promise(target Target, authority Authority) (State, error) {
+	// The audit comes first, so that appends do not wait for it.
+	if err := s.audit(); err != nil {
+		return State{}, err
+	}
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	super, err := s.authorized(target, authority)
@@ -78,26 +85,52 @@ func (s *Store) saveManifest(super Superblock, authority Authority, sequence uin
 
 // save needs fence held exclusively.
 func (s *Store) save(super Superblock) error {
-	if err := s.noteWrite(s.superFiles.save(super), 2*(int64(len(super.Manifest))+superblockStep)); err != nil {
-		return err
-	}
+	err := s.noteWrite(s.superFiles.save(super), 2*(int64(len(super.Manifest))+superblockStep))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.super = &super
-	return nil
+	if s.superNames = s.superFiles.names; err == nil {
+		s.super, s.damaged = &super, false
+	}
+	return err
 }
 
-// mendSuperblock rewrites the superblock if a copy has rotted.
+// restoreSuperblock mends the superblock if a copy is gone or was cut short. What is left to do shows in the State.
+func (s *Store) restoreSuperblock() {
+	s.mu.Lock()
+	names, target, damaged := s.superNames, s.super.Target, s.damaged
+	s.mu.Unlock()
+	if damaged || slices.ContainsFunc(names[:], func(name string) bool {
+		size, err := s.dir.Size(name)
+		return err != nil || size < superblockStep
+	}) {
+		_ = s.mendSuperblock(target)
+	}
+}
+
+// mendSuperblock rewrites the superblock if a copy on the disk is bad. The process still knows all that it promised.
+// If it can leave no copy, the shard is as damaged as its next start would find it, but goes on serving reads.
 func (s *Store) mendSuperblock(target Target) error {
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	super, err := s.addressed(target)
-	if err != nil || s.superFiles.intact() {
+	if err != nil {
 		return err
 	}
-	_ = s.noteDamage(fmt.Errorf("%w: a copy of the superblock", ErrDamaged))
-	if _, err := s.writable(target); err != nil {
+	intact, err := s.superFiles.intact()
+	if err != nil {
 		return err
 	}
-	return s.save(super)
+	s.mu.Lock()
+	failure := s.failure
+	s.mu.Unlock()
+	if intact < len(superblockNames) {
+		_ = s.noteDamage(fmt.Errorf("%w: a copy of the superblock", ErrDamaged))
+		if err = failure; err == nil {
+			err = s.save(super)
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.damaged = intact == 0 && err != nil
+	return err
 }

@@ -1,9 +1,8 @@
 package shardserver
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"io/fs"
 
 	"github.com/ecvolume/ecvolume/internal/base/vfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
@@ -39,62 +38,56 @@ func checkRecords(shard Identity, id SegmentID, received sentRecords) ([]checked
 	return checked, nil
 }
 
-func (s *Store) append(target Target, authority Authority, id SegmentID, records sentRecords) error {
-	s.fence.RLock()
-	defer s.fence.RUnlock()
-	super, err := s.authorized(target, authority)
-	if err != nil {
-		return err
-	}
-	return s.extend(super.Identity, id, records)
-}
-
-func (s *Store) fill(target Target, id SegmentID, records sentRecords) error {
-	s.fence.RLock()
-	defer s.fence.RUnlock()
+// changeSegment gives change the records of a request, and their segment, locked and compared with its file.
+func (s *Store) changeSegment(target Target, id SegmentID, received sentRecords, change func(Identity, *segment, []checkedRecord) error) error {
+	s.life.RLock()
+	defer s.life.RUnlock()
 	super, err := s.writable(target)
 	if err != nil {
 		return err
 	}
-	return s.extend(super.Identity, id, records)
-}
-
-// lockSegment returns the segment with changing held. It has no file yet if the shard holds none of it.
-func (s *Store) lockSegment(id SegmentID) *segment {
-	for {
-		s.mu.Lock()
-		seg := s.segments[id]
-		if seg == nil {
-			seg = &segment{Holding: Holding{Segment: id}}
-			s.segments[id] = seg
-		}
-		s.mu.Unlock()
-		seg.changing.Lock()
-		if !seg.removed {
-			return seg
-		}
-		seg.changing.Unlock()
-	}
-}
-
-func (s *Store) unlockSegment(seg *segment) {
-	if !seg.created {
-		seg.removed = true
-		s.mu.Lock()
-		delete(s.segments, seg.Segment)
-		s.mu.Unlock()
-	}
-	seg.changing.Unlock()
-}
-
-func (s *Store) extend(shard Identity, id SegmentID, received sentRecords) error {
-	records, err := checkRecords(shard, id, received)
+	records, err := checkRecords(super.Identity, id, received)
 	if err != nil || len(records) == 0 {
 		return err
 	}
-	seg := s.lockSegment(id)
-	defer s.unlockSegment(seg)
+	seg, err := s.lockChecked(super.Identity, id)
+	if err != nil {
+		return err
+	}
+	defer s.held.unlock(seg)
+	// Another request may have failed a sync of this very file meanwhile.
+	if err := s.failed(); err != nil {
+		return err
+	}
+	return change(super.Identity, seg, records)
+}
 
+func (s *Store) append(target Target, authority Authority, id SegmentID, received sentRecords) error {
+	if len(received.GetHeaders()) == 0 {
+		s.fence.RLock()
+		defer s.fence.RUnlock()
+		_, err := s.authorized(target, authority)
+		return err
+	}
+	return s.changeSegment(target, id, received, func(shard Identity, seg *segment, records []checkedRecord) error {
+		s.fence.RLock()
+		defer s.fence.RUnlock()
+		if _, err := s.authorized(target, authority); err != nil {
+			return err
+		}
+		if seg.Uncertain {
+			return fmt.Errorf("%w: part of segment %v was lost, and only a repair extends it", ErrMissing, id)
+		}
+		return s.extend(shard, seg, records)
+	})
+}
+
+// fill and rewrite rest on no promise, so they do without the fence, and a slow one holds up no commit.
+func (s *Store) fill(target Target, id SegmentID, received sentRecords) error {
+	return s.changeSegment(target, id, received, s.extend)
+}
+
+func (s *Store) extend(shard Identity, seg *segment, records []checkedRecord) error {
 	// An offset only ever has one record, so one that is held already needs nothing.
 	for len(records) > 0 && records[0].end <= seg.Length {
 		records = records[1:]
@@ -102,25 +95,27 @@ func (s *Store) extend(shard Identity, id SegmentID, received sentRecords) error
 	if len(records) == 0 {
 		return nil
 	}
-	held := seg.Holding
+	before, held := seg.Holding, seg.Holding
 	for _, record := range records {
 		if record.offset != held.Length {
-			return fmt.Errorf("%w: segment %v ends at %d, not %d", ErrMissing, id, held.Length, record.offset)
+			return fmt.Errorf("%w: segment %v ends at %d, not %d", ErrMissing, seg.Segment, held.Length, record.offset)
 		}
 		held.Length = record.end
 	}
-	write := s.extendFile
-	if !seg.created {
-		write = s.createFile
+	extension := edit{growth: held.Length - before.Length, apply: func(file *segmentFile) error { return file.extend(before, held, records) }}
+	if before.Uncertain {
+		extension.suspect = []span{markSpan, {before.Length, held.Length}}
 	}
-	if err := s.noteWrite(write(shard, held, records), held.Length-seg.Length); err != nil {
-		return err
+	var err error
+	if seg.name == "" {
+		err = s.noteWrite(s.createFile(shard, held, records), extension.growth)
+	} else {
+		err = s.update(shard, seg, extension)
 	}
-	seg.created = true
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	seg.Length = held.Length
-	return nil
+	if err == nil {
+		s.held.set(seg, func(f *fileState) { f.Holding, f.name = held, cmp.Or(f.name, segmentName(held.Segment)) })
+	}
+	return err
 }
 
 func (s *Store) createFile(shard Identity, held Holding, records []checkedRecord) error {
@@ -133,116 +128,45 @@ func (s *Store) createFile(shard Identity, held Holding, records []checkedRecord
 	})
 }
 
-func (s *Store) extendFile(shard Identity, held Holding, records []checkedRecord) error {
-	file, err := openSegment(s.dir.Update, shard, held.Segment)
-	if err != nil {
+// extend stores the records that lie between two holdings.
+func (f *segmentFile) extend(before, after Holding, records []checkedRecord) error {
+	// An uncertain file's mark may be missing or too far, and must not come to vouch for a torn write.
+	if before.Uncertain {
+		if mark, _ := f.readMark(); mark != before {
+			if err := f.writeMark(before); err != nil {
+				return err
+			}
+		}
+	}
+	if err := f.writeRecords(records); err != nil {
+		// What lies past an uncertain length may have been acknowledged, so it stays.
+		if !before.Uncertain {
+			_ = f.Truncate(markSize + before.Length)
+		}
 		return err
 	}
-	defer file.release()
-	if err := file.writeRecords(records); err != nil {
-		_ = file.Truncate(markSize + records[0].offset)
+	if err := syncFile(f); err != nil {
 		return err
 	}
-	if err := syncFile(file); err != nil {
-		return err
-	}
-	return file.writeMark(held)
+	return f.writeMark(after)
 }
 
 func (s *Store) rewrite(target Target, id SegmentID, received sentRecords) error {
-	s.fence.RLock()
-	defer s.fence.RUnlock()
-	super, err := s.writable(target)
-	if err != nil {
-		return err
-	}
-	records, err := checkRecords(super.Identity, id, received)
-	if err != nil || len(records) == 0 {
-		return err
-	}
-	seg := s.lockSegment(id)
-	defer s.unlockSegment(seg)
-	for _, record := range records {
-		if record.end > seg.Length {
-			return fmt.Errorf("%w: segment %v ends at %d", ErrMissing, id, seg.Length)
-		}
-	}
-	return s.updateFile(super.Identity, id, func(file *segmentFile) error {
-		for i := range records {
-			if err := file.writeRecords(records[i : i+1]); err != nil {
-				return err
+	return s.changeSegment(target, id, received, func(shard Identity, seg *segment, records []checkedRecord) error {
+		var overwritten []span
+		for _, record := range records {
+			if record.end > seg.Length {
+				return fmt.Errorf("%w: segment %v ends at %d", ErrMissing, id, seg.Length)
 			}
+			overwritten = append(overwritten, span{record.offset, record.end})
 		}
-		return syncFile(file)
+		return s.update(shard, seg, edit{suspect: overwritten, apply: func(file *segmentFile) error {
+			for i := range records {
+				if err := file.writeRecords(records[i : i+1]); err != nil {
+					return err
+				}
+			}
+			return syncFile(file)
+		}})
 	})
-}
-
-func (s *Store) updateFile(shard Identity, id SegmentID, update func(*segmentFile) error) error {
-	file, err := openSegment(s.dir.Update, shard, id)
-	if err == nil {
-		defer file.release()
-		err = update(file)
-	}
-	return s.noteWrite(err, 0)
-}
-
-// mendMark rewrites a segment's mark if it has rotted. If the file has vanished, the shard forgets the
-// segment, so that a repair rebuilds it.
-func (s *Store) mendMark(target Target, id SegmentID) error {
-	s.fence.RLock()
-	defer s.fence.RUnlock()
-	super, err := s.addressed(target)
-	if err != nil {
-		return err
-	}
-	seg := s.lockSegment(id)
-	defer s.unlockSegment(seg)
-	file, err := openSegment(s.dir.Open, super.Identity, id)
-	if errors.Is(err, fs.ErrNotExist) {
-		seg.created = false
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	defer file.release()
-	if _, ok := file.readMark(); ok {
-		return nil
-	}
-	_ = s.noteDamage(fmt.Errorf("%w: the mark of segment %v", ErrDamaged, id))
-	if _, err := s.writable(target); err != nil {
-		return err
-	}
-	return s.updateFile(super.Identity, id, func(file *segmentFile) error { return file.writeMark(seg.Holding) })
-}
-
-func (s *Store) collect(target Target, epoch uint64, watermark SegmentID, keep map[SegmentID]bool) error {
-	s.fence.RLock()
-	defer s.fence.RUnlock()
-	super, err := s.addressed(target)
-	if err != nil {
-		return err
-	}
-	if err := super.Promised.permitsEpoch(epoch); err != nil {
-		return err
-	}
-	for _, held := range s.state(true).Holdings {
-		if id := held.Segment; id.Compare(watermark) < 0 && !keep[id] {
-			if err := s.remove(id); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// remove does not sync: a segment that comes back is whole, and is collected again.
-func (s *Store) remove(id SegmentID) error {
-	seg := s.lockSegment(id)
-	defer s.unlockSegment(seg)
-	if err := s.dir.Remove(segmentName(id)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	seg.created = false
-	return nil
 }

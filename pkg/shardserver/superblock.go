@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -85,20 +86,37 @@ func decodeSuperblock(buf []byte) (super Superblock, serial uint64, err error) {
 
 // superblockFiles are the two copies.
 type superblockFiles struct {
-	dir    vfs.Dir
-	serial uint64
+	dir   vfs.Dir
+	names [2]string
+	// unreadable copies are not written in place: they may lie on a bad sector.
+	unreadable [2]bool
+	// serial is that of the last save, and saved that of the last one to reach both copies.
+	serial, saved uint64
 	// first is the copy to overwrite first: the other is whole, and no older.
 	first int
+}
+
+func findSuperblockFiles(dir vfs.Dir, listed []string) superblockFiles {
+	f := superblockFiles{dir: dir, names: superblockNames}
+	for i, name := range superblockNames {
+		if slices.Contains(listed, name+spareSuffix) {
+			f.names[i] = name + spareSuffix
+		}
+	}
+	return f
 }
 
 // load returns the newer intact copy. Its error is fs.ErrNotExist if there is neither file.
 func (f *superblockFiles) load() (newest Superblock, err error) {
 	found, absent := false, 0
+	var denied error
 	for i := range superblockNames {
-		super, serial, err := f.read(i)
+		super, serial, err := f.read(i, f.dir.Open)
 		switch {
-		case errors.Is(err, errors.ErrUnsupported), errors.Is(err, fs.ErrPermission):
+		case errors.Is(err, errors.ErrUnsupported), exhausted(err):
 			return newest, err
+		case errors.Is(err, fs.ErrPermission):
+			denied = err
 		case errors.Is(err, fs.ErrNotExist):
 			absent++
 		case err == nil && (!found || serial > f.serial):
@@ -108,32 +126,41 @@ func (f *superblockFiles) load() (newest Superblock, err error) {
 	switch {
 	case found:
 		return newest, nil
+	case denied != nil:
+		// This is no damage, for which the disk would be replaced.
+		return newest, denied
 	case absent == len(superblockNames):
 		return newest, fs.ErrNotExist
 	}
 	return newest, ErrDamaged
 }
 
-func (f *superblockFiles) read(i int) (Superblock, uint64, error) {
-	file, err := f.dir.Open(superblockNames[i])
-	if err != nil {
-		return Superblock{}, 0, err
-	}
-	defer func() { _ = file.Close() }()
-	size, err := file.Size()
-	if err != nil {
-		return Superblock{}, 0, err
-	}
-	buf := make([]byte, min(size, maxSuperblockSize))
-	if _, err := file.ReadAt(buf, 0); err != nil {
+func (f *superblockFiles) read(i int, open func(string) (vfs.File, error)) (Superblock, uint64, error) {
+	buf, err := readFile(f.dir, f.names[i], open)
+	if f.unreadable[i] = err != nil && !exhausted(err); err != nil {
 		return Superblock{}, 0, err
 	}
 	return decodeSuperblock(buf)
 }
 
+func readFile(dir vfs.Dir, name string, open func(string) (vfs.File, error)) ([]byte, error) {
+	size, err := dir.Size(name)
+	if err != nil {
+		return nil, err
+	}
+	file, err := open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	buf := make([]byte, min(size, maxSuperblockSize))
+	_, err = file.ReadAt(buf, 0)
+	return buf, err
+}
+
 // resave makes what load returned durable in both copies, whatever a killed process left unsynced.
 func (f *superblockFiles) resave(super Superblock) error {
-	newest, err := f.dir.Open(superblockNames[1-f.first])
+	newest, err := f.dir.Open(f.names[1-f.first])
 	if err != nil {
 		return err
 	}
@@ -144,15 +171,19 @@ func (f *superblockFiles) resave(super Superblock) error {
 	return f.save(super)
 }
 
-// intact reports whether both copies read back. If only one does, the other is the next to be overwritten.
-func (f *superblockFiles) intact() bool {
-	for i := range superblockNames {
-		if _, _, err := f.read(i); err != nil {
+// intact counts the copies that are up to date on the disk. If only one is, the other is the next to be overwritten.
+func (f *superblockFiles) intact() (count int, err error) {
+	for i := range f.names {
+		switch _, serial, err := f.read(i, f.dir.OpenUncached); {
+		case exhausted(err):
+			return 0, err
+		case err != nil || serial < f.saved:
 			f.first = i
-			return false
+		default:
+			count++
 		}
 	}
-	return true
+	return count, nil
 }
 
 func (f *superblockFiles) save(super Superblock) error {
@@ -162,23 +193,41 @@ func (f *superblockFiles) save(super Superblock) error {
 		return err
 	}
 	for range superblockNames {
-		if err := f.write(superblockNames[f.first], buf); err != nil {
+		if err := f.write(f.first, buf); err != nil {
 			return err
 		}
 		f.first = 1 - f.first
 	}
+	f.saved = f.serial
 	return nil
 }
 
-func (f *superblockFiles) write(name string, buf []byte) error {
-	grown := (len(buf)/superblockStep + 1) * superblockStep
-	file, err := f.dir.Update(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return createAtomically(f.dir, name, func(file vfs.File) error {
-			_, err := file.WriteAt(append(buf, make([]byte, grown-len(buf))...), 0)
+func grownSize(buf []byte) int { return (len(buf)/superblockStep + 1) * superblockStep }
+
+func (f *superblockFiles) write(i int, buf []byte) error {
+	if !f.unreadable[i] {
+		if err := f.overwrite(f.names[i], buf); !blamesFile(err) {
 			return err
-		})
+		}
 	}
+	fill := func(file vfs.File) error {
+		_, err := file.WriteAt(append(buf, make([]byte, grownSize(buf)-len(buf))...), 0)
+		return err
+	}
+	if _, err := f.dir.Size(f.names[i]); errors.Is(err, fs.ErrNotExist) {
+		err := createAtomically(f.dir, f.names[i], fill)
+		f.unreadable[i] = err != nil
+		return err
+	}
+	name, err := replaceFile(f.dir, superblockNames[i], fill)
+	if name != "" {
+		f.names[i], f.unreadable[i] = name, false
+	}
+	return err
+}
+
+func (f *superblockFiles) overwrite(name string, buf []byte) error {
+	file, err := f.dir.Update(name)
 	if err != nil {
 		return err
 	}
@@ -189,7 +238,7 @@ func (f *superblockFiles) write(name string, buf []byte) error {
 	}
 	// Grow first, so that a full disk fails before the old copy is touched.
 	if size < int64(len(buf)) {
-		if _, err := file.WriteAt(make([]byte, int64(grown)-size), size); err != nil {
+		if _, err := file.WriteAt(make([]byte, int64(grownSize(buf))-size), size); err != nil {
 			return err
 		}
 	}

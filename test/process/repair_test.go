@@ -1,7 +1,10 @@
 package process
 
 import (
+	"errors"
+	"io/fs"
 	"math"
+	"os"
 	"strconv"
 	"strings"
 	"syscall"
@@ -182,5 +185,45 @@ func TestScrubMendsRot(t *testing.T) {
 		t.Errorf("a second scrub says %q", text)
 	}
 	v.kill(0, 2)
+	v.expectContent(data)
+}
+
+func TestFilesLostUnderARunningShardAreMissedAndRebuilt(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "4Mi", plainText)
+	data := v.fill(4 * mebibyte)
+	cutShort := func(path string, size int64) error { return os.Truncate(path, size-1) }
+	for _, test := range []struct {
+		name    string
+		harm    func(path string, size int64) error
+		stopped bool
+	}{
+		{"deleted", func(path string, _ int64) error { return os.Remove(path) }, false},
+		{"cut short", cutShort, false},
+		{"cut short while it was stopped", cutShort, true},
+		{"directories", func(path string, _ int64) error { return errors.Join(os.Remove(path), os.Mkdir(path, 0o700)) }, true},
+	} {
+		if test.stopped {
+			v.kill(2)
+		}
+		walk(v.shards[2].dir, func(path string, info fs.FileInfo) {
+			if strings.HasSuffix(path, ".segment") {
+				must(t, test.harm(path, info.Size()))
+			}
+		})
+		if test.stopped {
+			v.restart(2)
+		}
+		if state := v.summary("status").Shards[2].State; state != "Behind" {
+			t.Errorf("a shard whose files are %s is %s", test.name, state)
+		}
+		if report := v.summary("repair", "--index", "2"); report.RebuiltBytes == 0 || v.summary("status").CurrentShards != 6 {
+			t.Errorf("with files that are %s the repair reports %+v", test.name, report)
+		}
+		if s := v.summary("scrub"); s.DamagedBlocks != 0 {
+			t.Errorf("after files that were %s the scrub reports %+v", test.name, s)
+		}
+	}
+	v.kill(0, 1)
 	v.expectContent(data)
 }

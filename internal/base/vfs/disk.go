@@ -69,17 +69,51 @@ func (d *diskDir) Create(name string) (File, error) {
 	return d.open(name, unix.O_RDWR|unix.O_CREAT|unix.O_TRUNC)
 }
 
+func (d *diskDir) Touch(name string) error {
+	file, err := d.open(name, unix.O_RDONLY|unix.O_CREAT)
+	if err != nil {
+		return err
+	}
+	return file.Close()
+}
+
+var errNotRegular = errors.New("not a regular file")
+
+// Size does without an os.File, since it is called for every segment in turn.
+func (d *diskDir) Size(name string) (int64, error) {
+	fd, err := d.openDescriptor(name, unix.O_RDONLY|unix.O_NONBLOCK)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = unix.Close(fd) }()
+	var stat unix.Stat_t
+	if err = retry(func() error { return unix.Fstat(fd, &stat) }); err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
+		err = errNotRegular
+	}
+	if err != nil {
+		return 0, &fs.PathError{Op: "stat", Path: name, Err: err}
+	}
+	return stat.Size, nil
+}
+
 func (d *diskDir) open(name string, flags int) (diskFile, error) {
-	var fd int
-	err := retry(func() (err error) {
+	fd, err := d.openDescriptor(name, flags)
+	if err != nil {
+		return diskFile{}, err
+	}
+	disableReadAhead(fd)
+	return diskFile{os.NewFile(uintptr(fd), name)}, nil
+}
+
+func (d *diskDir) openDescriptor(name string, flags int) (fd int, err error) {
+	err = retry(func() (err error) {
 		fd, err = unix.Openat(d.fd, name, flags|unix.O_CLOEXEC, 0o660)
 		return err
 	})
 	if err != nil {
-		return diskFile{}, &fs.PathError{Op: "open", Path: name, Err: err}
+		return 0, &fs.PathError{Op: "open", Path: name, Err: err}
 	}
-	disableReadAhead(fd)
-	return diskFile{os.NewFile(uintptr(fd), name)}, nil
+	return fd, nil
 }
 
 func (d *diskDir) Rename(from, to string) error {

@@ -89,6 +89,8 @@ func (r *repairer) startJobs(ctx context.Context, view shardset.View, manifest s
 		for i := range r.targets.Each() {
 			from = min(from, view.Shards[i].Holding(segment.ID).Length)
 		}
+		// These may be able to read more than they vouch for.
+		uncertain := view.Where(func(s shardset.Shard) bool { return s.Holding(segment.ID).Uncertain })
 		for stripes, err := range g.Batches(ctx, segment, from, batchBytes/int64(g.N)) {
 			if ctx.Err() != nil {
 				return
@@ -98,16 +100,28 @@ func (r *repairer) startJobs(ctx context.Context, view shardset.View, manifest s
 				holders := view.Holders(segment.ID, stripe.Layout().End(g.SubSymbols))
 				job.stripes = append(job.stripes, &stripeWork{
 					Stripe: stripe, blocks: make([][]byte, g.N), wanted: r.targets &^ holders,
-					lacking: view.Answered() &^ holders,
+					lacking: view.Answered() &^ holders &^ uncertain,
 				})
 			}
 			go func() {
 				defer close(job.ready)
-				job.err = cmp.Or(job.err, r.rebuild(ctx, segment.ID, job.stripes))
+				job.err = cmp.Or(job.err, r.rebuildBatch(ctx, segment.ID, job.stripes, uncertain))
 			}()
 			jobs <- job
 		}
 	}
+}
+
+// rebuildBatch falls back on what the targets themselves can still read.
+func (r *repairer) rebuildBatch(ctx context.Context, segment shardserver.SegmentID, stripes []*stripeWork, uncertain shardset.Mask) error {
+	err := r.rebuild(ctx, segment, stripes)
+	if err == nil || r.targets&uncertain == 0 {
+		return err
+	}
+	if err := r.copyFrom(ctx, r.group, segment, stripes); err != nil {
+		return err
+	}
+	return r.rebuild(ctx, segment, stripes)
 }
 
 // store hands each target its blocks, up to the first stripe that was not rebuilt.

@@ -7,9 +7,11 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/test/testbed"
@@ -337,4 +339,53 @@ func TestARepairThatCannotWorkChangesNothing(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestFilesThatAreLostOrUnreadableAreRebuilt(t *testing.T) {
+	for name, harm := range map[string]func(m *testbed.Machine, file string, size int64){
+		"deleted": func(m *testbed.Machine, file string, _ int64) { must(t, m.Disk.Mount().Remove(file)) },
+		"cut short": func(m *testbed.Machine, file string, size int64) {
+			opened, err := m.Disk.Mount().Update(file)
+			must(t, errors.Join(err, opened.Truncate(size-1)))
+		},
+		"unreadable": func(m *testbed.Machine, file string, _ int64) {
+			m.Disk.BreakInode(file, faultfs.InodeFault{Open: syscall.EIO, Unlink: syscall.EIO})
+		},
+		"bad first sector": func(m *testbed.Machine, file string, _ int64) { m.Disk.BreakSector(file, 0, faultfs.Unwritable) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+				// All that is written is in the tail, which the manifest lists as empty.
+				v, want := openVolume(t, c.Connect(), volume.Options{}), bytes.Repeat([]byte{7}, 16<<10)
+				must(t, errors.Join(v.Write(t.Context(), want, 0), v.Flush(t.Context())))
+				files, _ := c.Shards[0].SegmentBytes()
+				for file, size := range files {
+					harm(c.Shards[0], file, size)
+				}
+				c.Start(0)
+				if state := c.States()[0]; state != shardset.Behind {
+					t.Fatalf("the shard is %v", state)
+				}
+				run(t, c, Options{Indexes: []int{0}})
+				must(t, v.Close(t.Context()))
+				wantWhole(t, c, want)
+			})
+		})
+	}
+}
+
+func TestBlocksBeyondAHiddenLengthStillHelp(t *testing.T) {
+	for _, indexes := range [][]int{{0}, {0, 1, 2}} {
+		testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+			want := write(t, c, 0, 1<<20)
+			for i := range 3 {
+				c.Shards[i].Disk.Rot(segmentNames(c)[0], 9)  // the mark
+				c.Shards[i].Disk.Rot(segmentNames(c)[0], 30) // the first header
+			}
+			c.Start(0, 1, 2)
+			run(t, c, Options{Indexes: indexes})
+			run(t, c, Options{Indexes: []int{1, 2}})
+			wantWhole(t, c, want)
+		})
+	}
 }

@@ -16,9 +16,19 @@ func (v View) Lag(index int, earlier View) Lag {
 	}
 	return Lag{
 		MissingBytes: manifest.Missing(shard.State),
-		Unsettled: err != nil || !shard.Admitted || earlier.decidedWithout(shard) ||
+		Unsettled: err != nil || !shard.Admitted || earlier.decidedWithout(shard) || earlier.tailBegunWithout(shard, manifest) ||
 			manifest.WriteSet != nil && (!manifest.Members(v).Has(index) || shard.Holding(manifest.Tail().ID).Uncertain),
 	}
+}
+
+// tailBegunWithout reports whether k shards have a file for the tail, and the shard has none. If its file vanished
+// while it was stopped, it cannot know that itself. A live writer's first stripe looks the same while it is on its way.
+func (v View) tailBegunWithout(shard Shard, manifest Manifest) bool {
+	if manifest.WriteSet == nil {
+		return false
+	}
+	tail := manifest.Tail().ID
+	return shard.Holding(tail).Length == 0 && v.Holders(tail, 1).Count() >= shard.Code.K
 }
 
 // decidedWithout reports whether a quorum may have promised a ballot that the shard never heard of.

@@ -2,7 +2,9 @@ package shardset
 
 import (
 	"context"
+	"time"
 
+	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
@@ -52,6 +54,9 @@ type ShardHealth struct {
 	Full, Failed bool
 }
 
+// stripeOnItsWay is how much later than the others a shard may store a stripe, and not be called Behind for it.
+const stripeOnItsWay = 500 * time.Millisecond
+
 // Survey reports on the shards, and changes nothing. A silent shard costs QuickLimit.
 func (s *Set) Survey(ctx context.Context) Health {
 	answers := s.ask(ctx, s.All(), Inventory)
@@ -60,6 +65,10 @@ func (s *Set) Survey(ctx context.Context) Health {
 	health := first.health(first)
 	if behind := s.All().Where(func(i int) bool { return health.Shards[i].State == Behind }); behind != 0 {
 		// Shards answer at different moments, so one may seem to lack what a live writer has only just listed.
+		manifest, _ := first.Manifest(first.Voters())
+		if (behind & manifest.Members(first)).Where(func(i int) bool { return first.tailBegunWithout(first.Shards[i], manifest) }) != 0 {
+			_ = pause.For(ctx, stripeOnItsWay)
+		}
 		again := s.ask(ctx, behind, Inventory)
 		for i := range (s.All() &^ behind).Each() {
 			again[i] = first.Shards[i]

@@ -1,6 +1,7 @@
 package faultfs
 
 import (
+	"cmp"
 	"io"
 	"io/fs"
 	"maps"
@@ -50,20 +51,45 @@ func (d *dir) List() (names []string, err error) {
 
 func (d *dir) Open(name string) (vfs.File, error) { return d.Update(name) }
 
-func (d *dir) Update(name string) (vfs.File, error) {
-	f := &file{dir: d}
+func (d *dir) OpenUncached(name string) (vfs.File, error) {
+	return d.open(&file{dir: d, uncached: true}, name)
+}
+
+func (d *dir) Update(name string) (vfs.File, error) { return d.open(&file{dir: d}, name) }
+
+func (d *dir) open(f *file, name string) (vfs.File, error) {
 	return f, d.look(func() error {
 		if f.inode = d.disk.names[name]; f.inode == nil {
 			return fs.ErrNotExist
 		}
-		return nil
+		return f.inode.fault.Open
 	})
+}
+
+func (d *dir) Size(name string) (int64, error) {
+	f, err := d.Open(name)
+	if err != nil {
+		return 0, err
+	}
+	return f.Size()
 }
 
 func (d *dir) Create(name string) (vfs.File, error) {
 	f := &file{dir: d, inode: &inode{}}
 	return f, d.change(func() error {
+		if err := d.disk.stuck(name); err != nil {
+			return err
+		}
 		d.record(nameChange{to: name, inode: f.inode})
+		return nil
+	})
+}
+
+func (d *dir) Touch(name string) error {
+	return d.change(func() error {
+		if d.disk.names[name] == nil {
+			d.record(nameChange{to: name, inode: &inode{}})
+		}
 		return nil
 	})
 }
@@ -72,6 +98,9 @@ func (d *dir) Rename(from, to string) error {
 	return d.change(func() error {
 		if d.disk.names[from] == nil {
 			return fs.ErrNotExist
+		}
+		if err := cmp.Or(d.disk.stuck(from), d.disk.stuck(to)); err != nil {
+			return err
 		}
 		d.record(nameChange{from: from, to: to, inode: d.disk.names[from]})
 		return nil
@@ -102,13 +131,22 @@ func (d *dir) Free() (free int64, err error) {
 func (d *dir) Close() error { return nil }
 
 type file struct {
-	dir   *dir
-	inode *inode
+	dir      *dir
+	inode    *inode
+	uncached bool
 }
 
 func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	err = f.dir.look(func() error {
-		if n = copy(p, f.inode.cached[min(int(offset), len(f.inode.cached)):]); n < len(p) {
+		if err := f.inode.readFault(span{int(offset), int(offset) + len(p)}); err != nil {
+			return err
+		}
+		data := f.inode.cached
+		if f.uncached {
+			f.inode.sync() // as Linux writes dirty pages back before a direct read
+			data = f.inode.stored
+		}
+		if n = copy(p, data[min(int(offset), len(data)):]); n < len(p) {
 			return io.EOF
 		}
 		return nil
@@ -119,6 +157,9 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 	disk := f.dir.disk
 	err = f.dir.change(func() error {
+		if err := f.inode.writeFault(span{int(offset), int(offset) + len(p)}); err != nil {
+			return err
+		}
 		largest := int64(len(f.inode.cached)) + max(0, disk.limit-disk.used())
 		if n = int(max(0, min(int64(len(p)), largest-offset))); n > 0 {
 			f.inode.write(p[:n], int(offset))
@@ -149,7 +190,7 @@ func (f *file) Truncate(size int64) error {
 
 func (f *file) Sync() error {
 	return f.dir.change(func() error {
-		if f.dir.disk.failSync {
+		if f.dir.disk.failSync || f.inode.syncFault() {
 			f.dir.disk.failSync, f.inode.dirty = false, nil
 			return syscall.EIO
 		}

@@ -13,6 +13,8 @@ type span struct{ from, to int }
 type inode struct {
 	cached, stored []byte
 	dirty          []span
+	fault          InodeFault
+	badSectors     map[int]SectorFault // by page
 }
 
 func resize(data []byte, size int) []byte {
