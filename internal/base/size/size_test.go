@@ -47,8 +47,8 @@ func TestFormat(t *testing.T) {
 	}
 }
 
-// FuzzParse checks that a size is within bounds, and survives being printed as a flag.
-func FuzzParse(f *testing.F) {
+// FuzzSize checks that a size is within bounds, and survives being printed as a flag.
+func FuzzSize(f *testing.F) {
 	for _, text := range []string{"0", "1.5Gi", "10G", "1e18", "1Ei", "2 GiB", "0.1Ki", "1e999999999"} {
 		f.Add(text)
 	}

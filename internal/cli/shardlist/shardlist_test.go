@@ -79,8 +79,8 @@ func TestAliases(t *testing.T) {
 	}
 }
 
-// FuzzParse checks that a list reads back from its plain form, and that no reading moves a shard.
-func FuzzParse(f *testing.F) {
+// FuzzList checks that a list reads back from its plain form, and that no reading moves a shard.
+func FuzzList(f *testing.F) {
 	for text := range spellings {
 		f.Add(text)
 	}
