@@ -35,7 +35,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # verify-install pushes the history to a local repository
+          fetch-depth: 0 # tests build the first release, and verify-install pushes the history to a local repository
       - uses: actions/setup-go@v5
         with:
           go-version-file: go.mod
@@ -44,5 +44,6 @@ jobs:
           path: |
             ~/.cache/ecvolume/tools
             ~/.cache/ecvolume/layers
+            ~/.cache/ecvolume/releases
           key: tools-${{ matrix.name }}-${{ hashFiles('hack/tools/*/go.*') }}
       - run: ${{ matrix.run }}

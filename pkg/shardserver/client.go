@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -16,13 +17,14 @@ type Client struct {
 	rpc        shardpb.ShardClient
 	lanes      *lanePool
 	shard      Identity
+	knows      feature.Set
 	background bool
 }
 
 // NewClient returns a client for the given shard. Status alone works with a zero Identity.
 // Reads and appends are fastest if conn is the very Conn that Dial returned.
 func NewClient(conn grpc.ClientConnInterface, shard Identity) Client {
-	client := Client{rpc: shardpb.NewShardClient(conn), shard: shard}
+	client := Client{rpc: shardpb.NewShardClient(conn), shard: shard, knows: feature.Known()}
 	if dialed, ok := conn.(*Conn); ok {
 		client.lanes = dialed.lanes
 	}
@@ -35,16 +37,20 @@ func (c Client) InBackground() Client {
 	return c
 }
 
-func (c Client) target() *shardpb.Target { return targetToProto(c.shard.Target) }
+func (c Client) target() *shardpb.Target {
+	target := targetToProto(c.shard.Target)
+	target.KnownFeatures = uint32(c.knows)
+	return target
+}
 
 // Status asks whichever shard answers for its State, without the manifest and the holdings.
 func (c Client) Status(ctx context.Context) (State, error) {
-	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{}))
+	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{KnownFeatures: uint32(c.knows)}))
 }
 
 // Inventory is Status with the manifest and the holdings. The shard first looks for each file, and at its size.
 func (c Client) Inventory(ctx context.Context) (State, error) {
-	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{Inventory: true}))
+	return receiveState(c.rpc.Status(ctx, &shardpb.StatusRequest{Inventory: true, KnownFeatures: uint32(c.knows)}))
 }
 
 func receiveState(state *shardpb.State, err error) (State, error) {
@@ -56,7 +62,9 @@ func receiveState(state *shardpb.State, err error) (State, error) {
 
 // Join gives a blank shard the client's identity. It can then be filled, but takes no part in votes.
 func (c Client) Join(ctx context.Context) error {
-	_, err := c.rpc.Join(ctx, &shardpb.JoinRequest{Identity: identityToProto(c.shard)})
+	identity := identityToProto(c.shard)
+	identity.Target = c.target()
+	_, err := c.rpc.Join(ctx, &shardpb.JoinRequest{Identity: identity})
 	return fromStatus(err)
 }
 

@@ -3,6 +3,7 @@ package shardserver
 import (
 	"fmt"
 
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -68,6 +69,7 @@ func stateToProto(s State) *shardpb.State {
 	p := &shardpb.State{
 		Damaged: s.Damaged, Full: s.Full, Failed: s.Failed, Problem: s.Problem,
 		UsedBytes: s.UsedBytes, FreeBytes: s.FreeBytes, ChecksumFailures: s.ChecksumFailures,
+		Features: uint32(s.Features), KnownFeatures: uint32(s.KnownFeatures),
 	}
 	if s.Incarnation != 0 {
 		p.Superblock = superblockToProto(s.Superblock)
@@ -82,12 +84,14 @@ func stateFromProto(p *shardpb.State) (s State, err error) {
 	s = State{
 		Damaged: p.GetDamaged(), Full: p.GetFull(), Failed: p.GetFailed(), Problem: p.GetProblem(),
 		UsedBytes: p.GetUsedBytes(), FreeBytes: p.GetFreeBytes(), ChecksumFailures: p.GetChecksumFailures(),
+		KnownFeatures: feature.Set(p.GetKnownFeatures()),
 	}
 	for _, h := range p.GetHoldings() {
 		s.Holdings = append(s.Holdings, Holding{segmentFromProto(h.GetSegment()), h.GetLength(), h.GetUncertain()})
 	}
 	if p.GetSuperblock() != nil {
 		s.Superblock, err = superblockFromProto(p.GetSuperblock())
+		s.Features = feature.Set(p.GetFeatures())
 	}
 	return s, err
 }

@@ -39,6 +39,7 @@ var refusals = []struct {
 	{ErrDamaged, shardpb.Reason_REASON_DAMAGED, codes.DataLoss},
 	{ErrDiskFull, shardpb.Reason_REASON_DISK_FULL, codes.ResourceExhausted},
 	{ErrDiskFailed, shardpb.Reason_REASON_DISK_FAILED, codes.Internal},
+	{errUnknownFeature, shardpb.Reason_REASON_UNKNOWN_FEATURE, codes.FailedPrecondition},
 }
 
 func reasonOf(err error) (shardpb.Reason, codes.Code) {

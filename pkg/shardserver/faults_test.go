@@ -27,7 +27,7 @@ func onWire(records ...Record) *shardpb.FillRequest {
 
 // Whenever the power goes, the shard comes back with what it acknowledged, at most one step more, and no damage.
 func TestAPowerCutAtEveryStep(t *testing.T) {
-	records, target := makeRecords(64, 4160, 128), testShard.Target
+	records, target := makeRecords(64, 4160, 128), testCaller
 	large := bytes.Repeat([]byte("m"), 2*superblockStep)
 	for cut, finished := 1, false; !finished; cut++ {
 		if cut > 1000 {
@@ -81,7 +81,7 @@ func TestAPowerCutAtEveryStep(t *testing.T) {
 
 // Rot in any byte is found, never read as data, and never makes the shard claim less than it had.
 func TestRotInEveryByteOfASegment(t *testing.T) {
-	records, target := makeRecords(64, 128), testShard.Target
+	records, target := makeRecords(64, 128), testCaller
 	for offset := range markSize + endOf(records[1]) {
 		disk := faultfs.New(uint64(offset), 1<<30)
 		store := openFaulty(t, disk)

@@ -19,6 +19,7 @@ var (
 		Target: Target{Volume: VolumeID{1, 2, 3}, Index: 1, Incarnation: 7},
 		Code:   Code{N: 6, K: 4, T: 2, Coefficients: []byte{9}},
 	}
+	testCaller    = caller{Target: testShard.Target}
 	testAuthority = Authority{Ballot: Ballot{Epoch: 5}, Roster: Roster{1, 7, 1, 1, 1, 1}}
 	testSegment   = SegmentID{Epoch: 5, Number: 1}
 )

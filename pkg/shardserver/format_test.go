@@ -80,7 +80,7 @@ func FuzzHeader(f *testing.F) {
 func FuzzSegment(f *testing.F) {
 	records, disk := makeRecords(64, 0, 128), faultfs.New(1, 1<<30)
 	store, err := OpenDir(disk.Mount(), logr.Discard())
-	must(f, errors.Join(err, store.join(testShard), store.fill(testShard.Target, testSegment, onWire(records...))))
+	must(f, errors.Join(err, store.join(testShard), store.fill(testCaller, testSegment, onWire(records...))))
 	file, err := disk.Mount().Open(segmentName(testSegment))
 	must(f, err)
 	seed := make([]byte, markSize+endOf(records[2]))
@@ -92,13 +92,13 @@ func FuzzSegment(f *testing.F) {
 	f.Fuzz(func(t *testing.T, contents []byte) {
 		writeFile(t, disk.Mount(), segmentName(testSegment), contents)
 		store := openFaulty(t, disk)
-		headers, _ := store.headers(testShard.Target, testSegment, 0, maxSegmentLength)
+		headers, _ := store.headers(testCaller, testSegment, 0, maxSegmentLength)
 		for i, header := range headers {
 			if !bytes.Equal(header, encodeHeader(testShard.Volume, testSegment, records[i].Stripe)) {
 				t.Fatalf("header %d is %x", i, header)
 			}
 		}
-		reader, err := store.newReader(testShard.Target)
+		reader, err := store.newReader(testCaller)
 		must(t, err)
 		defer reader.close()
 		for _, r := range records {

@@ -26,7 +26,7 @@ func admittedStore(t testing.TB) *Store {
 	store, err := OpenDir(realDir(t, t.TempDir()), logr.Discard())
 	must(t, err)
 	must(t, store.join(testShard))
-	must(t, store.admit(testShard.Target, testAuthority, 1, []byte("first")))
+	must(t, store.admit(testCaller, testAuthority, 1, []byte("first")))
 	return store
 }
 

@@ -83,14 +83,14 @@ func duringNextRemoval(store *Store, dir *watchedDir, request func() error, late
 
 func TestACommitWaitsForOneDeletionOnly(t *testing.T) {
 	store, dir := storeOfSegments(t, 3)
-	committed := duringNextRemoval(store, dir, func() error { return store.commit(testShard.Target, testAuthority, 2, nil) }, func() {
+	committed := duringNextRemoval(store, dir, func() error { return store.commit(testCaller, testAuthority, 2, nil) }, func() {
 		if store.State().Version.Sequence != 2 {
 			t.Error("a second segment is deleted while the commit waits")
 			return
 		}
-		must(t, store.append(testShard.Target, testAuthority, testSegment, onWire(makeRecords(64)...)))
+		must(t, store.append(testCaller, testAuthority, testSegment, onWire(makeRecords(64)...)))
 	})
-	must(t, errors.Join(store.collect(t.Context(), testShard.Target, 5, testSegment, nil), <-committed))
+	must(t, errors.Join(store.collect(t.Context(), testCaller, 5, testSegment, nil), <-committed))
 	if held := store.state(true).Holdings; len(held) != 1 || held[0].Segment != testSegment {
 		t.Fatalf("the shard holds %v", held)
 	}
@@ -101,11 +101,11 @@ func TestNothingIsDeletedAfterALaterPromise(t *testing.T) {
 	var promised State
 	answered := duringNextRemoval(store, dir, func() error {
 		// A promise's audit would wait for the segment being removed, and not at the fence.
-		err := store.commit(testShard.Target, Authority{Ballot{Epoch: 6}, testAuthority.Roster}, 1, nil)
+		err := store.commit(testCaller, Authority{Ballot{Epoch: 6}, testAuthority.Roster}, 1, nil)
 		promised = store.state(true)
 		return err
 	}, nil)
-	wantError(t, store.collect(t.Context(), testShard.Target, 5, aboveAll, nil), ErrFenced)
+	wantError(t, store.collect(t.Context(), testCaller, 5, aboveAll, nil), ErrFenced)
 	must(t, <-answered)
 	if held := store.state(true).Holdings; len(held) != 2 || len(promised.Holdings) != 2 {
 		t.Fatalf("the shard held %v at the promise, and holds %v", promised.Holdings, held)
@@ -117,12 +117,12 @@ func TestACollectionThatIsCutOffKeepsItsProgress(t *testing.T) {
 	for left := 2; left >= 0; left-- {
 		ctx, giveUp := context.WithCancel(t.Context())
 		dir.removing = giveUp
-		wantError(t, store.collect(ctx, testShard.Target, 5, aboveAll, nil), context.Canceled)
+		wantError(t, store.collect(ctx, testCaller, 5, aboveAll, nil), context.Canceled)
 		if held := store.state(true).Holdings; len(held) != left {
 			t.Fatalf("the shard holds %v, want %d segments", held, left)
 		}
 	}
-	must(t, store.collect(t.Context(), testShard.Target, 5, aboveAll, nil))
+	must(t, store.collect(t.Context(), testCaller, 5, aboveAll, nil))
 }
 
 func TestAStartSyncsNoSegment(t *testing.T) {
@@ -141,7 +141,7 @@ func BenchmarkLargestShard(b *testing.B) {
 		path := b.TempDir()
 		store, err := Open(path, logr.Discard())
 		must(b, err)
-		must(b, errors.Join(store.join(testShard), store.admit(testShard.Target, testAuthority, 1, nil), store.Close()))
+		must(b, errors.Join(store.join(testShard), store.admit(testCaller, testAuthority, 1, nil), store.Close()))
 		for number := range uint64(segments) {
 			id := SegmentID{4, number}
 			contents := encodeMark(placeOf(testShard.Volume, testShard.Index, id), Holding{Length: length})

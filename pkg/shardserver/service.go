@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ecvolume/ecvolume/internal/base/bufpool"
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
 
@@ -23,42 +24,46 @@ type service struct {
 func done(err error) (*shardpb.Done, error) { return &shardpb.Done{}, toStatus(err) }
 
 func (s *service) Status(_ context.Context, r *shardpb.StatusRequest) (*shardpb.State, error) {
-	if !r.GetInventory() {
-		return stateToProto(s.store.State()), nil
-	}
-	state, err := s.store.inventory()
+	state, err := s.store.status(feature.Set(r.GetKnownFeatures()), r.GetInventory())
 	return stateToProto(state), toStatus(err)
 }
 
 func (s *service) Join(_ context.Context, r *shardpb.JoinRequest) (*shardpb.Done, error) {
+	if err := s.store.gate(callerFromProto(r.GetIdentity().GetTarget()).knows); err != nil {
+		return done(err)
+	}
 	return done(s.store.join(identityFromProto(r.GetIdentity())))
 }
 
 func (s *service) Admit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.Done, error) {
-	return done(s.store.admit(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
+	return done(s.store.admit(callerFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
 }
 
 func (s *service) Promise(_ context.Context, r *shardpb.PromiseRequest) (*shardpb.State, error) {
-	state, err := s.store.promise(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()))
+	state, err := s.store.promise(callerFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()))
 	return stateToProto(state), toStatus(err)
 }
 
 func (s *service) Commit(_ context.Context, r *shardpb.CommitRequest) (*shardpb.Done, error) {
-	return done(s.store.commit(targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
+	return done(s.store.commit(callerFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), r.GetSequence(), r.GetManifest()))
+}
+
+func (s *service) Enable(_ context.Context, r *shardpb.EnableRequest) (*shardpb.Done, error) {
+	return done(s.store.enable(callerFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), feature.Set(r.GetFeatures())))
 }
 
 func (s *service) Append(_ context.Context, r *shardpb.AppendRequest) (*shardpb.Done, error) {
 	s.store.priority.noteForeground()
 	return done(s.store.append(
-		targetFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r))
+		callerFromProto(r.GetTarget()), authorityFromProto(r.GetAuthority()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Fill(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
-	return done(s.store.fill(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
+	return done(s.store.fill(callerFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Rewrite(_ context.Context, r *shardpb.FillRequest) (*shardpb.Done, error) {
-	return done(s.store.rewrite(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
+	return done(s.store.rewrite(callerFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r))
 }
 
 func (s *service) Collect(ctx context.Context, r *shardpb.CollectRequest) (*shardpb.Done, error) {
@@ -66,7 +71,7 @@ func (s *service) Collect(ctx context.Context, r *shardpb.CollectRequest) (*shar
 	for _, id := range r.GetKeep() {
 		keep[segmentFromProto(id)] = true
 	}
-	return done(s.store.collect(ctx, targetFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
+	return done(s.store.collect(ctx, callerFromProto(r.GetTarget()), r.GetEpoch(), segmentFromProto(r.GetWatermark()), keep))
 }
 
 func (s *service) Read(ctx context.Context, r *shardpb.ReadRequest) (*shardpb.ReadResponse, error) {
@@ -79,16 +84,16 @@ func (s *service) Read(ctx context.Context, r *shardpb.ReadRequest) (*shardpb.Re
 	} else if err := s.store.priority.awaitBackground(ctx, size); err != nil {
 		return nil, status.FromContextError(err).Err()
 	}
-	response, err := s.store.read(targetFromProto(r.GetTarget()), r.GetRanges(), bufpool.Get(size))
+	response, err := s.store.read(callerFromProto(r.GetTarget()), r.GetRanges(), bufpool.Get(size))
 	return response, toStatus(err)
 }
 
 func (s *service) Headers(_ context.Context, r *shardpb.HeadersRequest) (*shardpb.HeadersResponse, error) {
-	headers, err := s.store.headers(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetFrom(), r.GetTo())
+	headers, err := s.store.headers(callerFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetFrom(), r.GetTo())
 	return &shardpb.HeadersResponse{Headers: headers}, toStatus(err)
 }
 
 func (s *service) Verify(_ context.Context, r *shardpb.VerifyRequest) (*shardpb.VerifyResponse, error) {
-	failed, err := s.store.verify(targetFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetHeaders())
+	failed, err := s.store.verify(callerFromProto(r.GetTarget()), segmentFromProto(r.GetSegment()), r.GetHeaders())
 	return &shardpb.VerifyResponse{Failures: failed}, toStatus(err)
 }

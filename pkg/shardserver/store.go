@@ -11,6 +11,7 @@ import (
 
 	"github.com/go-logr/logr"
 
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 	"github.com/ecvolume/ecvolume/internal/base/vfs"
 )
 
@@ -116,6 +117,8 @@ type State struct {
 	ChecksumFailures uint64
 	// Holdings is in ascending order.
 	Holdings []Holding
+	// KnownFeatures are those that the shard's program knows.
+	KnownFeatures feature.Set
 }
 
 // Blank reports whether the shard belongs to no volume.
@@ -133,12 +136,19 @@ func (s State) Holding(id SegmentID) Holding {
 // State returns the shard's state, without its manifest and holdings.
 func (s *Store) State() State { return s.state(false) }
 
-// inventory is the state with the holdings, once they were compared with the directory.
-func (s *Store) inventory() (State, error) {
-	if err := s.audit(); err != nil {
+// status is the state for a client. An inventory's holdings are first compared with the directory.
+func (s *Store) status(knows feature.Set, inventory bool) (State, error) {
+	if inventory {
+		if err := s.audit(); err != nil {
+			return State{}, err
+		}
+	}
+	// The gate comes last, since a feature may be turned on, and used, at any time before.
+	state := s.state(inventory)
+	if err := s.gate(knows); err != nil {
 		return State{}, err
 	}
-	return s.state(true), nil
+	return state, nil
 }
 
 func (s *Store) state(inventory bool) State {
@@ -170,7 +180,7 @@ func (s *Store) condition(free int64, err error) State {
 	}
 	state := State{
 		Damaged: s.damaged, Full: s.wantsFree > 0, Failed: s.failure != nil || err != nil,
-		FreeBytes: free, ChecksumFailures: s.checksumFailures.Load(),
+		FreeBytes: free, ChecksumFailures: s.checksumFailures.Load(), KnownFeatures: feature.Known(),
 	}
 	switch {
 	case state.Damaged:
@@ -205,8 +215,8 @@ func (s *Store) failed() error {
 	return s.failure
 }
 
-// addressed returns the superblock if this is the shard that a request is meant for.
-func (s *Store) addressed(target Target) (Superblock, error) {
+// addressed returns the superblock if this is the shard that a request is meant for, and the client may use it.
+func (s *Store) addressed(target caller) (Superblock, error) {
 	s.mu.Lock()
 	super, damaged := s.super, s.damaged
 	s.mu.Unlock()
@@ -220,11 +230,11 @@ func (s *Store) addressed(target Target) (Superblock, error) {
 	case target.Incarnation != 0 && target.Incarnation != super.Incarnation:
 		return Superblock{}, fmt.Errorf("%w: it is another incarnation", ErrWrongShard)
 	}
-	return *super, nil
+	return *super, super.requireKnown(target.knows)
 }
 
 // writable is addressed, for a request that writes.
-func (s *Store) writable(target Target) (Superblock, error) {
+func (s *Store) writable(target caller) (Superblock, error) {
 	super, err := s.addressed(target)
 	if err != nil {
 		return super, err
@@ -233,7 +243,7 @@ func (s *Store) writable(target Target) (Superblock, error) {
 }
 
 // authorized is writable, for a request that must keep the shard's promise.
-func (s *Store) authorized(target Target, authority Authority) (Superblock, error) {
+func (s *Store) authorized(target caller, authority Authority) (Superblock, error) {
 	super, err := s.writable(target)
 	if err != nil {
 		return super, err

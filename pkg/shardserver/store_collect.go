@@ -11,7 +11,7 @@ import (
 
 // collect may have thousands of files to delete, so it holds the fence for one at a time. It returns nil only once all
 // are gone. If its caller gives up first, the next call has only the rest to do.
-func (s *Store) collect(ctx context.Context, target Target, epoch uint64, watermark SegmentID, keep map[SegmentID]bool) error {
+func (s *Store) collect(ctx context.Context, target caller, epoch uint64, watermark SegmentID, keep map[SegmentID]bool) error {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	permitted := func() error {
@@ -29,7 +29,7 @@ func (s *Store) collect(ctx context.Context, target Target, epoch uint64, waterm
 		if id := file.Segment; id.Compare(watermark) < 0 && !keep[id] {
 			// A file that cannot be deleted does not hold up the rest.
 			err := s.remove(id, permitted)
-			if errors.Is(err, ErrFenced) || ctx.Err() != nil {
+			if errors.Is(err, ErrFenced) || errors.Is(err, errUnknownFeature) || ctx.Err() != nil {
 				return cmp.Or(err, ctx.Err())
 			}
 			first = cmp.Or(first, err)

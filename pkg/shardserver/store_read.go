@@ -29,7 +29,7 @@ type segmentReader struct {
 	held  Holding // of file
 }
 
-func (s *Store) newReader(target Target) (*segmentReader, error) {
+func (s *Store) newReader(target caller) (*segmentReader, error) {
 	super, err := s.addressed(target)
 	return &segmentReader{store: s, shard: super.Identity, open: s.dir.Open}, err
 }
@@ -136,7 +136,7 @@ func readSize(ranges []*shardpb.Range) (size int, err error) {
 }
 
 // read answers into buf, which has the ranges' readSize.
-func (s *Store) read(target Target, ranges []*shardpb.Range, buf []byte) (*shardpb.ReadResponse, error) {
+func (s *Store) read(target caller, ranges []*shardpb.Range, buf []byte) (*shardpb.ReadResponse, error) {
 	reader, err := s.newReader(target)
 	if err != nil {
 		return nil, err
@@ -171,7 +171,7 @@ func (f *failures) add(i int, err error) {
 	(*f)[uint32(i)], _ = reasonOf(err)
 }
 
-func (s *Store) headers(target Target, id SegmentID, from, to int64) (headers [][]byte, err error) {
+func (s *Store) headers(target caller, id SegmentID, from, to int64) (headers [][]byte, err error) {
 	reader, err := s.newReader(target)
 	if err != nil {
 		return nil, err

@@ -11,7 +11,7 @@ import (
 
 // This file checks what is on the disk, whatever the kernel's cache has.
 
-func (s *Store) verify(target Target, id SegmentID, records []*shardpb.Header) (failed failures, err error) {
+func (s *Store) verify(target caller, id SegmentID, records []*shardpb.Header) (failed failures, err error) {
 	if len(records) == 0 {
 		return nil, s.mendSuperblock(target)
 	}

@@ -3,6 +3,8 @@ package shardserver
 import (
 	"fmt"
 	"slices"
+
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 )
 
 // This file holds the requests that change the superblock. The Client documents each.
@@ -25,7 +27,7 @@ func (s *Store) join(identity Identity) error {
 	return s.save(Superblock{Identity: identity})
 }
 
-func (s *Store) admit(target Target, authority Authority, sequence uint64, manifest []byte) error {
+func (s *Store) admit(target caller, authority Authority, sequence uint64, manifest []byte) error {
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	super, err := s.writable(target)
@@ -41,7 +43,7 @@ func (s *Store) admit(target Target, authority Authority, sequence uint64, manif
 	return s.saveManifest(super, authority, sequence, manifest)
 }
 
-func (s *Store) promise(target Target, authority Authority) (State, error) {
+func (s *Store) promise(target caller, authority Authority) (State, error) {
 	// The audit comes first, so that appends do not wait for it.
 	if err := s.audit(); err != nil {
 		return State{}, err
@@ -62,7 +64,7 @@ func (s *Store) promise(target Target, authority Authority) (State, error) {
 	return s.state(true), nil
 }
 
-func (s *Store) commit(target Target, authority Authority, sequence uint64, manifest []byte) error {
+func (s *Store) commit(target caller, authority Authority, sequence uint64, manifest []byte) error {
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	super, err := s.authorized(target, authority)
@@ -97,7 +99,7 @@ func (s *Store) save(super Superblock) error {
 // restoreSuperblock mends the superblock if a copy is gone or was cut short. What is left to do shows in the State.
 func (s *Store) restoreSuperblock() {
 	s.mu.Lock()
-	names, target, damaged := s.superNames, s.super.Target, s.damaged
+	names, target, damaged := s.superNames, caller{s.super.Target, feature.Known()}, s.damaged
 	s.mu.Unlock()
 	if damaged || slices.ContainsFunc(names[:], func(name string) bool {
 		size, err := s.dir.Size(name)
@@ -109,7 +111,7 @@ func (s *Store) restoreSuperblock() {
 
 // mendSuperblock rewrites the superblock if a copy on the disk is bad. The process still knows all that it promised.
 // If it can leave no copy, the shard is as damaged as its next start would find it, but goes on serving reads.
-func (s *Store) mendSuperblock(target Target) error {
+func (s *Store) mendSuperblock(target caller) error {
 	s.fence.Lock()
 	defer s.fence.Unlock()
 	super, err := s.addressed(target)

@@ -39,7 +39,7 @@ func checkRecords(shard Identity, id SegmentID, received sentRecords) ([]checked
 }
 
 // changeSegment gives change the records of a request, and their segment, locked and compared with its file.
-func (s *Store) changeSegment(target Target, id SegmentID, received sentRecords, change func(Identity, *segment, []checkedRecord) error) error {
+func (s *Store) changeSegment(target caller, id SegmentID, received sentRecords, change func(Identity, *segment, []checkedRecord) error) error {
 	s.life.RLock()
 	defer s.life.RUnlock()
 	super, err := s.writable(target)
@@ -62,7 +62,7 @@ func (s *Store) changeSegment(target Target, id SegmentID, received sentRecords,
 	return change(super.Identity, seg, records)
 }
 
-func (s *Store) append(target Target, authority Authority, id SegmentID, received sentRecords) error {
+func (s *Store) append(target caller, authority Authority, id SegmentID, received sentRecords) error {
 	if len(received.GetHeaders()) == 0 {
 		s.fence.RLock()
 		defer s.fence.RUnlock()
@@ -83,7 +83,7 @@ func (s *Store) append(target Target, authority Authority, id SegmentID, receive
 }
 
 // fill and rewrite rest on no promise, so they do without the fence, and a slow one holds up no commit.
-func (s *Store) fill(target Target, id SegmentID, received sentRecords) error {
+func (s *Store) fill(target caller, id SegmentID, received sentRecords) error {
 	return s.changeSegment(target, id, received, s.extend)
 }
 
@@ -151,7 +151,7 @@ func (f *segmentFile) extend(before, after Holding, records []checkedRecord) err
 	return f.writeMark(after)
 }
 
-func (s *Store) rewrite(target Target, id SegmentID, received sentRecords) error {
+func (s *Store) rewrite(target caller, id SegmentID, received sentRecords) error {
 	return s.changeSegment(target, id, received, func(shard Identity, seg *segment, records []checkedRecord) error {
 		var overwritten []span
 		for _, record := range records {

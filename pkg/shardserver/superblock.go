@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ecvolume/ecvolume/internal/base/feature"
 	"github.com/ecvolume/ecvolume/internal/base/vfs"
 	"github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpb"
 )
@@ -22,7 +23,6 @@ const (
 	superblockMagic  = "ECVSUPER"
 	superblockPrefix = 28
 	formatVersion    = 1
-	knownFeatures    = 0
 
 	// superblockStep is how far the files are grown ahead, so that a full disk can still promise and commit.
 	superblockStep = 32 << 10
@@ -43,6 +43,8 @@ type Superblock struct {
 	// Manifest is the highest that the shard has taken, and Version its version.
 	Version  Version
 	Manifest []byte
+	// Features are the changes to the format that are on.
+	Features feature.Set
 }
 
 func encodeSuperblock(super Superblock, serial uint64) ([]byte, error) {
@@ -51,7 +53,7 @@ func encodeSuperblock(super Superblock, serial uint64) ([]byte, error) {
 		return nil, err
 	}
 	buf := binary.LittleEndian.AppendUint32([]byte(superblockMagic), formatVersion)
-	buf = binary.LittleEndian.AppendUint32(buf, knownFeatures)
+	buf = binary.LittleEndian.AppendUint32(buf, uint32(super.Features))
 	buf = binary.LittleEndian.AppendUint64(buf, serial)
 	buf = binary.LittleEndian.AppendUint32(buf, uint32(len(body)))
 	buf = append(buf, body...)
@@ -70,8 +72,9 @@ func decodeSuperblock(buf []byte) (super Superblock, serial uint64, err error) {
 		return super, 0, fmt.Errorf("%w: the shard has format version %d, and this program reads version %d",
 			errors.ErrUnsupported, version, formatVersion)
 	}
-	if unknown := binary.LittleEndian.Uint32(buf[12:]) &^ knownFeatures; unknown != 0 {
-		return super, 0, fmt.Errorf("%w: the shard has feature flags %#x, which this program does not know",
+	features := feature.Set(binary.LittleEndian.Uint32(buf[12:]))
+	if unknown := features &^ feature.Known(); unknown != 0 {
+		return super, 0, fmt.Errorf("%w: the shard has feature flags %v, which this program does not know",
 			errors.ErrUnsupported, unknown)
 	}
 	var body shardpb.Superblock
@@ -81,6 +84,7 @@ func decodeSuperblock(buf []byte) (super Superblock, serial uint64, err error) {
 	if super, err = superblockFromProto(&body); err != nil {
 		return super, 0, ErrDamaged
 	}
+	super.Features = features
 	return super, binary.LittleEndian.Uint64(buf[16:]), nil
 }
 

@@ -151,14 +151,14 @@ func smallRecords() []Record {
 
 // mendAll does what a repair and a scrub would, and returns how many records they sent.
 func mendAll(store *Store, records []Record) (sent int, err error) {
-	failed, err := store.verify(testShard.Target, testSegment, onWire(records...).GetHeaders())
+	failed, err := store.verify(testCaller, testSegment, onWire(records...).GetHeaders())
 	for i, r := range records {
 		if reason, bad := failed[uint32(i)]; bad && err == nil {
 			mend := store.rewrite
 			if errors.Is(errorOf(reason), ErrMissing) {
 				mend = store.fill
 			}
-			sent, err = sent+1, mend(testShard.Target, testSegment, onWire(r))
+			sent, err = sent+1, mend(testCaller, testSegment, onWire(r))
 		}
 	}
 	return sent, err
@@ -172,7 +172,7 @@ func TestABadSectorIsMendedWhateverSharesIt(t *testing.T) {
 				t.Run(fmt.Sprintf("%s/page %d/restart=%v", name, page, restart), func(t *testing.T) {
 					disk := faultfs.New(1, 1<<30)
 					store := openFaulty(t, disk)
-					must(t, errors.Join(store.join(testShard), store.fill(testShard.Target, testSegment, onWire(records...))))
+					must(t, errors.Join(store.join(testShard), store.fill(testCaller, testSegment, onWire(records...))))
 					if disk.BreakSector(segmentName(testSegment), page*4096, fault); restart {
 						store = openFaulty(t, disk)
 					}
@@ -209,11 +209,11 @@ func TestMendingDestroysNothingWheneverThePowerGoes(t *testing.T) {
 	records := smallRecords()[:26]
 	for page := range int64(2) {
 		everyPowerCut(t, func(disk *faultfs.Disk, store *Store) func() error {
-			must(t, store.fill(testShard.Target, testSegment, onWire(records...)))
+			must(t, store.fill(testCaller, testSegment, onWire(records...)))
 			disk.BreakSector(segmentName(testSegment), page*4096, faultfs.Unwritable)
 			return func() error { _, err := mendAll(store, records); return err }
 		}, func(store *Store) {
-			reader, err := store.newReader(testShard.Target)
+			reader, err := store.newReader(testCaller)
 			must(t, err)
 			defer reader.close()
 			for _, r := range records {

@@ -131,9 +131,9 @@ func TestAFileThatIsPutBackCountsAgain(t *testing.T) {
 func TestALossIsRememberedThroughAPowerCut(t *testing.T) {
 	records := makeRecords(64, 128)
 	everyPowerCut(t, func(disk *faultfs.Disk, store *Store) func() error {
-		must(t, store.fill(testShard.Target, testSegment, onWire(records...)))
+		must(t, store.fill(testCaller, testSegment, onWire(records...)))
 		must(t, errors.Join(store.dir.Remove(segmentName(testSegment)), store.dir.Sync(), store.audit()))
-		return func() error { return store.fill(testShard.Target, testSegment, onWire(records[0])) }
+		return func() error { return store.fill(testCaller, testSegment, onWire(records[0])) }
 	}, func(store *Store) {
 		// Only a mark that is torn over a whole record hides it, and by then a repair has closed the log.
 		if held := store.state(true).Holding(testSegment); !held.Uncertain && held.Length != endOf(records[0]) {
@@ -152,7 +152,7 @@ func everyPowerCut(t *testing.T, prepare func(*faultfs.Disk, *Store) func() erro
 		for seed := range uint64(8) {
 			disk := faultfs.New(seed, 1<<30)
 			store := openFaulty(t, disk)
-			must(t, errors.Join(store.join(testShard), store.admit(testShard.Target, testAuthority, 1, []byte("first"))))
+			must(t, errors.Join(store.join(testShard), store.admit(testCaller, testAuthority, 1, []byte("first"))))
 			work := prepare(disk, store)
 			disk.CutPowerAfter(cut)
 			err := work()

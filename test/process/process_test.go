@@ -44,13 +44,24 @@ func buildAndRun(m *testing.M) error {
 		}
 		defer os.RemoveAll(dir)
 		ecvolume = filepath.Join(dir, "ecvolume")
-		build := exec.Command("go", "build", "-buildvcs=false", "-o", ecvolume, "../../cmd/ecvolume")
-		build.Env = append(os.Environ(), "CGO_ENABLED=0")
-		if output, err := build.CombinedOutput(); err != nil {
-			return fmt.Errorf("%w: %s", err, output)
+		if err := build("../..", "./cmd/ecvolume", ecvolume); err != nil {
+			return err
 		}
 	}
 	m.Run()
+	return nil
+}
+
+func build(module, pkg, program string) error {
+	return runIn(module, "go", "build", "-buildvcs=false", "-o", program, pkg)
+}
+
+func runIn(dir, tool string, args ...string) error {
+	cmd := exec.Command(tool, args...)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CGO_ENABLED=0")
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%v: %w: %s", cmd.Args, err, output)
+	}
 	return nil
 }
 

@@ -17,8 +17,13 @@ func (g *Group) CheckTargets(view View, targets Mask) error {
 	return nil
 }
 
-// Join gives each blank shard among the targets a new incarnation, and updates the view.
+// Join gives each blank shard among the targets a new incarnation, and updates the view. Targets that are not admitted
+// take on the volume's features before they store anything, and nothing is changed if one does not know them.
 func (g *Group) Join(ctx context.Context, view View, targets Mask) error {
+	newcomers := targets & view.Where(func(s Shard) bool { return !s.Admitted })
+	if err := g.requireKnown(view, newcomers, view.features()); err != nil {
+		return err
+	}
 	blank := targets & view.Where(func(s Shard) bool { return s.Blank() })
 	fresh := make(shardserver.Roster, g.N)
 	for i := range blank.Each() {
@@ -33,7 +38,10 @@ func (g *Group) Join(ctx context.Context, view View, targets Mask) error {
 		}
 		return nil
 	})
-	return g.RequireAll(blank, results, "a blank shard could not join")
+	if err := g.RequireAll(blank, results, "a blank shard could not join"); err != nil {
+		return err
+	}
+	return g.passFeaturesOn(ctx, view, newcomers, view.features())
 }
 
 // RequireAll returns an UnavailableError unless all of the given shards succeeded.
@@ -80,6 +88,17 @@ func (g *Group) Admit(ctx context.Context, view View, targets Mask, quorum Quoru
 		return settled, err
 	}
 
+	if joined == 0 {
+		return settled, nil
+	}
+	// The view may be from before a feature was turned on.
+	features, err := g.featuresAfterPromise(ctx, committed)
+	if err == nil {
+		err = g.passFeaturesOn(ctx, view, joined, features)
+	}
+	if err != nil {
+		return settled, err
+	}
 	results = g.Each(ctx, joined, authority.Roster, Deadline{Limit: SlowLimit}, func(ctx context.Context, _ int, c shardserver.Client) error {
 		return c.Admit(ctx, authority, 0, encoded)
 	})

@@ -35,6 +35,8 @@ const (
 	Reason_REASON_DAMAGED      Reason = 8
 	Reason_REASON_DISK_FULL    Reason = 9
 	Reason_REASON_DISK_FAILED  Reason = 10
+	// The first release takes a reason that it does not know for a passing failure, and concludes nothing from it.
+	Reason_REASON_UNKNOWN_FEATURE Reason = 11
 )
 
 // Enum value maps for Reason.
@@ -51,19 +53,21 @@ var (
 		8:  "REASON_DAMAGED",
 		9:  "REASON_DISK_FULL",
 		10: "REASON_DISK_FAILED",
+		11: "REASON_UNKNOWN_FEATURE",
 	}
 	Reason_value = map[string]int32{
-		"REASON_UNSPECIFIED":  0,
-		"REASON_INVALID":      1,
-		"REASON_WRONG_SHARD":  2,
-		"REASON_NOT_BLANK":    3,
-		"REASON_NOT_ADMITTED": 4,
-		"REASON_FENCED":       5,
-		"REASON_STALE":        6,
-		"REASON_MISSING":      7,
-		"REASON_DAMAGED":      8,
-		"REASON_DISK_FULL":    9,
-		"REASON_DISK_FAILED":  10,
+		"REASON_UNSPECIFIED":     0,
+		"REASON_INVALID":         1,
+		"REASON_WRONG_SHARD":     2,
+		"REASON_NOT_BLANK":       3,
+		"REASON_NOT_ADMITTED":    4,
+		"REASON_FENCED":          5,
+		"REASON_STALE":           6,
+		"REASON_MISSING":         7,
+		"REASON_DAMAGED":         8,
+		"REASON_DISK_FULL":       9,
+		"REASON_DISK_FAILED":     10,
+		"REASON_UNKNOWN_FEATURE": 11,
 	}
 )
 
@@ -135,7 +139,9 @@ type Target struct {
 	Volume []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	Index  uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
 	// Zero matches any.
-	Incarnation   uint64 `protobuf:"varint,3,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
+	Incarnation uint64 `protobuf:"varint,3,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
+	// In a request, the features that the client knows. It is never stored.
+	KnownFeatures uint32 `protobuf:"varint,4,opt,name=known_features,json=knownFeatures,proto3" json:"known_features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -187,6 +193,13 @@ func (x *Target) GetIndex() uint32 {
 func (x *Target) GetIncarnation() uint64 {
 	if x != nil {
 		return x.Incarnation
+	}
+	return 0
+}
+
+func (x *Target) GetKnownFeatures() uint32 {
+	if x != nil {
+		return x.KnownFeatures
 	}
 	return 0
 }
@@ -580,8 +593,11 @@ type State struct {
 	FreeBytes        int64       `protobuf:"varint,7,opt,name=free_bytes,json=freeBytes,proto3" json:"free_bytes,omitempty"`
 	ChecksumFailures uint64      `protobuf:"varint,8,opt,name=checksum_failures,json=checksumFailures,proto3" json:"checksum_failures,omitempty"`
 	Holdings         []*Holding  `protobuf:"bytes,9,rep,name=holdings,proto3" json:"holdings,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The features that are on, and those that the shard's program knows.
+	Features      uint32 `protobuf:"varint,10,opt,name=features,proto3" json:"features,omitempty"`
+	KnownFeatures uint32 `protobuf:"varint,11,opt,name=known_features,json=knownFeatures,proto3" json:"known_features,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *State) Reset() {
@@ -677,10 +693,25 @@ func (x *State) GetHoldings() []*Holding {
 	return nil
 }
 
+func (x *State) GetFeatures() uint32 {
+	if x != nil {
+		return x.Features
+	}
+	return 0
+}
+
+func (x *State) GetKnownFeatures() uint32 {
+	if x != nil {
+		return x.KnownFeatures
+	}
+	return 0
+}
+
 type StatusRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Whether to send the manifest and the holdings.
-	Inventory     bool `protobuf:"varint,1,opt,name=inventory,proto3" json:"inventory,omitempty"`
+	Inventory     bool   `protobuf:"varint,1,opt,name=inventory,proto3" json:"inventory,omitempty"`
+	KnownFeatures uint32 `protobuf:"varint,2,opt,name=known_features,json=knownFeatures,proto3" json:"known_features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -720,6 +751,13 @@ func (x *StatusRequest) GetInventory() bool {
 		return x.Inventory
 	}
 	return false
+}
+
+func (x *StatusRequest) GetKnownFeatures() uint32 {
+	if x != nil {
+		return x.KnownFeatures
+	}
+	return 0
 }
 
 type JoinRequest struct {
@@ -886,6 +924,66 @@ func (x *CommitRequest) GetManifest() []byte {
 	return nil
 }
 
+type EnableRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Authority     *Authority             `protobuf:"bytes,2,opt,name=authority,proto3" json:"authority,omitempty"`
+	Features      uint32                 `protobuf:"varint,3,opt,name=features,proto3" json:"features,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnableRequest) Reset() {
+	*x = EnableRequest{}
+	mi := &file_shard_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnableRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnableRequest) ProtoMessage() {}
+
+func (x *EnableRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_shard_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnableRequest.ProtoReflect.Descriptor instead.
+func (*EnableRequest) Descriptor() ([]byte, []int) {
+	return file_shard_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *EnableRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *EnableRequest) GetAuthority() *Authority {
+	if x != nil {
+		return x.Authority
+	}
+	return nil
+}
+
+func (x *EnableRequest) GetFeatures() uint32 {
+	if x != nil {
+		return x.Features
+	}
+	return 0
+}
+
 type Header struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"`
@@ -896,7 +994,7 @@ type Header struct {
 
 func (x *Header) Reset() {
 	*x = Header{}
-	mi := &file_shard_proto_msgTypes[13]
+	mi := &file_shard_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -908,7 +1006,7 @@ func (x *Header) String() string {
 func (*Header) ProtoMessage() {}
 
 func (x *Header) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[13]
+	mi := &file_shard_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -921,7 +1019,7 @@ func (x *Header) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Header.ProtoReflect.Descriptor instead.
 func (*Header) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{13}
+	return file_shard_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Header) GetOffset() int64 {
@@ -952,7 +1050,7 @@ type AppendRequest struct {
 
 func (x *AppendRequest) Reset() {
 	*x = AppendRequest{}
-	mi := &file_shard_proto_msgTypes[14]
+	mi := &file_shard_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -964,7 +1062,7 @@ func (x *AppendRequest) String() string {
 func (*AppendRequest) ProtoMessage() {}
 
 func (x *AppendRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[14]
+	mi := &file_shard_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -977,7 +1075,7 @@ func (x *AppendRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendRequest.ProtoReflect.Descriptor instead.
 func (*AppendRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{14}
+	return file_shard_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AppendRequest) GetTarget() *Target {
@@ -1028,7 +1126,7 @@ type FillRequest struct {
 
 func (x *FillRequest) Reset() {
 	*x = FillRequest{}
-	mi := &file_shard_proto_msgTypes[15]
+	mi := &file_shard_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1040,7 +1138,7 @@ func (x *FillRequest) String() string {
 func (*FillRequest) ProtoMessage() {}
 
 func (x *FillRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[15]
+	mi := &file_shard_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1053,7 +1151,7 @@ func (x *FillRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FillRequest.ProtoReflect.Descriptor instead.
 func (*FillRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{15}
+	return file_shard_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *FillRequest) GetTarget() *Target {
@@ -1096,7 +1194,7 @@ type CollectRequest struct {
 
 func (x *CollectRequest) Reset() {
 	*x = CollectRequest{}
-	mi := &file_shard_proto_msgTypes[16]
+	mi := &file_shard_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1108,7 +1206,7 @@ func (x *CollectRequest) String() string {
 func (*CollectRequest) ProtoMessage() {}
 
 func (x *CollectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[16]
+	mi := &file_shard_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1121,7 +1219,7 @@ func (x *CollectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CollectRequest.ProtoReflect.Descriptor instead.
 func (*CollectRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{16}
+	return file_shard_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *CollectRequest) GetTarget() *Target {
@@ -1166,7 +1264,7 @@ type Range struct {
 
 func (x *Range) Reset() {
 	*x = Range{}
-	mi := &file_shard_proto_msgTypes[17]
+	mi := &file_shard_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1178,7 +1276,7 @@ func (x *Range) String() string {
 func (*Range) ProtoMessage() {}
 
 func (x *Range) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[17]
+	mi := &file_shard_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1191,7 +1289,7 @@ func (x *Range) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Range.ProtoReflect.Descriptor instead.
 func (*Range) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{17}
+	return file_shard_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Range) GetSegment() *SegmentID {
@@ -1241,7 +1339,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_shard_proto_msgTypes[18]
+	mi := &file_shard_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1253,7 +1351,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[18]
+	mi := &file_shard_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1266,7 +1364,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{18}
+	return file_shard_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ReadRequest) GetTarget() *Target {
@@ -1303,7 +1401,7 @@ type ReadResponse struct {
 
 func (x *ReadResponse) Reset() {
 	*x = ReadResponse{}
-	mi := &file_shard_proto_msgTypes[19]
+	mi := &file_shard_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1315,7 +1413,7 @@ func (x *ReadResponse) String() string {
 func (*ReadResponse) ProtoMessage() {}
 
 func (x *ReadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[19]
+	mi := &file_shard_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1328,7 +1426,7 @@ func (x *ReadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadResponse.ProtoReflect.Descriptor instead.
 func (*ReadResponse) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{19}
+	return file_shard_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ReadResponse) GetChecksum() uint32 {
@@ -1364,7 +1462,7 @@ type HeadersRequest struct {
 
 func (x *HeadersRequest) Reset() {
 	*x = HeadersRequest{}
-	mi := &file_shard_proto_msgTypes[20]
+	mi := &file_shard_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1376,7 +1474,7 @@ func (x *HeadersRequest) String() string {
 func (*HeadersRequest) ProtoMessage() {}
 
 func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[20]
+	mi := &file_shard_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1389,7 +1487,7 @@ func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersRequest.ProtoReflect.Descriptor instead.
 func (*HeadersRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{20}
+	return file_shard_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *HeadersRequest) GetTarget() *Target {
@@ -1429,7 +1527,7 @@ type HeadersResponse struct {
 
 func (x *HeadersResponse) Reset() {
 	*x = HeadersResponse{}
-	mi := &file_shard_proto_msgTypes[21]
+	mi := &file_shard_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1441,7 +1539,7 @@ func (x *HeadersResponse) String() string {
 func (*HeadersResponse) ProtoMessage() {}
 
 func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[21]
+	mi := &file_shard_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1454,7 +1552,7 @@ func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersResponse.ProtoReflect.Descriptor instead.
 func (*HeadersResponse) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{21}
+	return file_shard_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *HeadersResponse) GetHeaders() [][]byte {
@@ -1475,7 +1573,7 @@ type VerifyRequest struct {
 
 func (x *VerifyRequest) Reset() {
 	*x = VerifyRequest{}
-	mi := &file_shard_proto_msgTypes[22]
+	mi := &file_shard_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1487,7 +1585,7 @@ func (x *VerifyRequest) String() string {
 func (*VerifyRequest) ProtoMessage() {}
 
 func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[22]
+	mi := &file_shard_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1500,7 +1598,7 @@ func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyRequest.ProtoReflect.Descriptor instead.
 func (*VerifyRequest) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{22}
+	return file_shard_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *VerifyRequest) GetTarget() *Target {
@@ -1533,7 +1631,7 @@ type VerifyResponse struct {
 
 func (x *VerifyResponse) Reset() {
 	*x = VerifyResponse{}
-	mi := &file_shard_proto_msgTypes[23]
+	mi := &file_shard_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1545,7 +1643,7 @@ func (x *VerifyResponse) String() string {
 func (*VerifyResponse) ProtoMessage() {}
 
 func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[23]
+	mi := &file_shard_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1558,7 +1656,7 @@ func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyResponse.ProtoReflect.Descriptor instead.
 func (*VerifyResponse) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{23}
+	return file_shard_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *VerifyResponse) GetFailures() map[uint32]Reason {
@@ -1578,7 +1676,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_shard_proto_msgTypes[24]
+	mi := &file_shard_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1590,7 +1688,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_shard_proto_msgTypes[24]
+	mi := &file_shard_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1603,7 +1701,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_shard_proto_rawDescGZIP(), []int{24}
+	return file_shard_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Refusal) GetReason() Reason {
@@ -1618,11 +1716,12 @@ var File_shard_proto protoreflect.FileDescriptor
 const file_shard_proto_rawDesc = "" +
 	"\n" +
 	"\vshard.proto\x12\x11ecvolume.shard.v1\"\x06\n" +
-	"\x04Done\"X\n" +
+	"\x04Done\"\x7f\n" +
 	"\x06Target\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\rR\x05index\x12 \n" +
-	"\vincarnation\x18\x03 \x01(\x04R\vincarnation\"\x8b\x01\n" +
+	"\vincarnation\x18\x03 \x01(\x04R\vincarnation\x12%\n" +
+	"\x0eknown_features\x18\x04 \x01(\rR\rknownFeatures\"\x8b\x01\n" +
 	"\bIdentity\x121\n" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12\f\n" +
 	"\x01n\x18\x02 \x01(\rR\x01n\x12\f\n" +
@@ -1649,7 +1748,7 @@ const file_shard_proto_rawDesc = "" +
 	"\aHolding\x126\n" +
 	"\asegment\x18\x01 \x01(\v2\x1c.ecvolume.shard.v1.SegmentIDR\asegment\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x1c\n" +
-	"\tuncertain\x18\x03 \x01(\bR\tuncertain\"\xc9\x02\n" +
+	"\tuncertain\x18\x03 \x01(\bR\tuncertain\"\x8c\x03\n" +
 	"\x05State\x12=\n" +
 	"\n" +
 	"superblock\x18\x01 \x01(\v2\x1d.ecvolume.shard.v1.SuperblockR\n" +
@@ -1663,9 +1762,13 @@ const file_shard_proto_rawDesc = "" +
 	"\n" +
 	"free_bytes\x18\a \x01(\x03R\tfreeBytes\x12+\n" +
 	"\x11checksum_failures\x18\b \x01(\x04R\x10checksumFailures\x126\n" +
-	"\bholdings\x18\t \x03(\v2\x1a.ecvolume.shard.v1.HoldingR\bholdings\"-\n" +
+	"\bholdings\x18\t \x03(\v2\x1a.ecvolume.shard.v1.HoldingR\bholdings\x12\x1a\n" +
+	"\bfeatures\x18\n" +
+	" \x01(\rR\bfeatures\x12%\n" +
+	"\x0eknown_features\x18\v \x01(\rR\rknownFeatures\"T\n" +
 	"\rStatusRequest\x12\x1c\n" +
-	"\tinventory\x18\x01 \x01(\bR\tinventory\"F\n" +
+	"\tinventory\x18\x01 \x01(\bR\tinventory\x12%\n" +
+	"\x0eknown_features\x18\x02 \x01(\rR\rknownFeatures\"F\n" +
 	"\vJoinRequest\x127\n" +
 	"\bidentity\x18\x01 \x01(\v2\x1b.ecvolume.shard.v1.IdentityR\bidentity\"\x7f\n" +
 	"\x0ePromiseRequest\x121\n" +
@@ -1675,7 +1778,11 @@ const file_shard_proto_rawDesc = "" +
 	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12:\n" +
 	"\tauthority\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.AuthorityR\tauthority\x12\x1a\n" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x1a\n" +
-	"\bmanifest\x18\x04 \x01(\fR\bmanifest\"8\n" +
+	"\bmanifest\x18\x04 \x01(\fR\bmanifest\"\x9a\x01\n" +
+	"\rEnableRequest\x121\n" +
+	"\x06target\x18\x01 \x01(\v2\x19.ecvolume.shard.v1.TargetR\x06target\x12:\n" +
+	"\tauthority\x18\x02 \x01(\v2\x1c.ecvolume.shard.v1.AuthorityR\tauthority\x12\x1a\n" +
+	"\bfeatures\x18\x03 \x01(\rR\bfeatures\"8\n" +
 	"\x06Header\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06stored\x18\x02 \x01(\fR\x06stored\"\x83\x02\n" +
@@ -1731,7 +1838,7 @@ const file_shard_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12/\n" +
 	"\x05value\x18\x02 \x01(\x0e2\x19.ecvolume.shard.v1.ReasonR\x05value:\x028\x01\"<\n" +
 	"\aRefusal\x121\n" +
-	"\x06reason\x18\x01 \x01(\x0e2\x19.ecvolume.shard.v1.ReasonR\x06reason*\xf6\x01\n" +
+	"\x06reason\x18\x01 \x01(\x0e2\x19.ecvolume.shard.v1.ReasonR\x06reason*\x92\x02\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eREASON_INVALID\x10\x01\x12\x16\n" +
@@ -1744,7 +1851,8 @@ const file_shard_proto_rawDesc = "" +
 	"\x0eREASON_DAMAGED\x10\b\x12\x14\n" +
 	"\x10REASON_DISK_FULL\x10\t\x12\x16\n" +
 	"\x12REASON_DISK_FAILED\x10\n" +
-	"2\xda\x06\n" +
+	"\x12\x1a\n" +
+	"\x16REASON_UNKNOWN_FEATURE\x10\v2\x9f\a\n" +
 	"\x05Shard\x12D\n" +
 	"\x06Status\x12 .ecvolume.shard.v1.StatusRequest\x1a\x18.ecvolume.shard.v1.State\x12?\n" +
 	"\x04Join\x12\x1e.ecvolume.shard.v1.JoinRequest\x1a\x17.ecvolume.shard.v1.Done\x12B\n" +
@@ -1757,7 +1865,8 @@ const file_shard_proto_rawDesc = "" +
 	"\aCollect\x12!.ecvolume.shard.v1.CollectRequest\x1a\x17.ecvolume.shard.v1.Done\x12G\n" +
 	"\x04Read\x12\x1e.ecvolume.shard.v1.ReadRequest\x1a\x1f.ecvolume.shard.v1.ReadResponse\x12P\n" +
 	"\aHeaders\x12!.ecvolume.shard.v1.HeadersRequest\x1a\".ecvolume.shard.v1.HeadersResponse\x12M\n" +
-	"\x06Verify\x12 .ecvolume.shard.v1.VerifyRequest\x1a!.ecvolume.shard.v1.VerifyResponseB?Z=github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpbb\x06proto3"
+	"\x06Verify\x12 .ecvolume.shard.v1.VerifyRequest\x1a!.ecvolume.shard.v1.VerifyResponse\x12C\n" +
+	"\x06Enable\x12 .ecvolume.shard.v1.EnableRequest\x1a\x17.ecvolume.shard.v1.DoneB?Z=github.com/ecvolume/ecvolume/pkg/shardserver/internal/shardpbb\x06proto3"
 
 var (
 	file_shard_proto_rawDescOnce sync.Once
@@ -1772,7 +1881,7 @@ func file_shard_proto_rawDescGZIP() []byte {
 }
 
 var file_shard_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_shard_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_shard_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_shard_proto_goTypes = []any{
 	(Reason)(0),             // 0: ecvolume.shard.v1.Reason
 	(*Done)(nil),            // 1: ecvolume.shard.v1.Done
@@ -1788,20 +1897,21 @@ var file_shard_proto_goTypes = []any{
 	(*JoinRequest)(nil),     // 11: ecvolume.shard.v1.JoinRequest
 	(*PromiseRequest)(nil),  // 12: ecvolume.shard.v1.PromiseRequest
 	(*CommitRequest)(nil),   // 13: ecvolume.shard.v1.CommitRequest
-	(*Header)(nil),          // 14: ecvolume.shard.v1.Header
-	(*AppendRequest)(nil),   // 15: ecvolume.shard.v1.AppendRequest
-	(*FillRequest)(nil),     // 16: ecvolume.shard.v1.FillRequest
-	(*CollectRequest)(nil),  // 17: ecvolume.shard.v1.CollectRequest
-	(*Range)(nil),           // 18: ecvolume.shard.v1.Range
-	(*ReadRequest)(nil),     // 19: ecvolume.shard.v1.ReadRequest
-	(*ReadResponse)(nil),    // 20: ecvolume.shard.v1.ReadResponse
-	(*HeadersRequest)(nil),  // 21: ecvolume.shard.v1.HeadersRequest
-	(*HeadersResponse)(nil), // 22: ecvolume.shard.v1.HeadersResponse
-	(*VerifyRequest)(nil),   // 23: ecvolume.shard.v1.VerifyRequest
-	(*VerifyResponse)(nil),  // 24: ecvolume.shard.v1.VerifyResponse
-	(*Refusal)(nil),         // 25: ecvolume.shard.v1.Refusal
-	nil,                     // 26: ecvolume.shard.v1.ReadResponse.FailuresEntry
-	nil,                     // 27: ecvolume.shard.v1.VerifyResponse.FailuresEntry
+	(*EnableRequest)(nil),   // 14: ecvolume.shard.v1.EnableRequest
+	(*Header)(nil),          // 15: ecvolume.shard.v1.Header
+	(*AppendRequest)(nil),   // 16: ecvolume.shard.v1.AppendRequest
+	(*FillRequest)(nil),     // 17: ecvolume.shard.v1.FillRequest
+	(*CollectRequest)(nil),  // 18: ecvolume.shard.v1.CollectRequest
+	(*Range)(nil),           // 19: ecvolume.shard.v1.Range
+	(*ReadRequest)(nil),     // 20: ecvolume.shard.v1.ReadRequest
+	(*ReadResponse)(nil),    // 21: ecvolume.shard.v1.ReadResponse
+	(*HeadersRequest)(nil),  // 22: ecvolume.shard.v1.HeadersRequest
+	(*HeadersResponse)(nil), // 23: ecvolume.shard.v1.HeadersResponse
+	(*VerifyRequest)(nil),   // 24: ecvolume.shard.v1.VerifyRequest
+	(*VerifyResponse)(nil),  // 25: ecvolume.shard.v1.VerifyResponse
+	(*Refusal)(nil),         // 26: ecvolume.shard.v1.Refusal
+	nil,                     // 27: ecvolume.shard.v1.ReadResponse.FailuresEntry
+	nil,                     // 28: ecvolume.shard.v1.VerifyResponse.FailuresEntry
 }
 var file_shard_proto_depIdxs = []int32{
 	2,  // 0: ecvolume.shard.v1.Identity.target:type_name -> ecvolume.shard.v1.Target
@@ -1817,58 +1927,62 @@ var file_shard_proto_depIdxs = []int32{
 	5,  // 10: ecvolume.shard.v1.PromiseRequest.authority:type_name -> ecvolume.shard.v1.Authority
 	2,  // 11: ecvolume.shard.v1.CommitRequest.target:type_name -> ecvolume.shard.v1.Target
 	5,  // 12: ecvolume.shard.v1.CommitRequest.authority:type_name -> ecvolume.shard.v1.Authority
-	2,  // 13: ecvolume.shard.v1.AppendRequest.target:type_name -> ecvolume.shard.v1.Target
-	5,  // 14: ecvolume.shard.v1.AppendRequest.authority:type_name -> ecvolume.shard.v1.Authority
-	6,  // 15: ecvolume.shard.v1.AppendRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 16: ecvolume.shard.v1.AppendRequest.headers:type_name -> ecvolume.shard.v1.Header
-	2,  // 17: ecvolume.shard.v1.FillRequest.target:type_name -> ecvolume.shard.v1.Target
-	6,  // 18: ecvolume.shard.v1.FillRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 19: ecvolume.shard.v1.FillRequest.headers:type_name -> ecvolume.shard.v1.Header
-	2,  // 20: ecvolume.shard.v1.CollectRequest.target:type_name -> ecvolume.shard.v1.Target
-	6,  // 21: ecvolume.shard.v1.CollectRequest.watermark:type_name -> ecvolume.shard.v1.SegmentID
-	6,  // 22: ecvolume.shard.v1.CollectRequest.keep:type_name -> ecvolume.shard.v1.SegmentID
-	6,  // 23: ecvolume.shard.v1.Range.segment:type_name -> ecvolume.shard.v1.SegmentID
-	2,  // 24: ecvolume.shard.v1.ReadRequest.target:type_name -> ecvolume.shard.v1.Target
-	18, // 25: ecvolume.shard.v1.ReadRequest.ranges:type_name -> ecvolume.shard.v1.Range
-	26, // 26: ecvolume.shard.v1.ReadResponse.failures:type_name -> ecvolume.shard.v1.ReadResponse.FailuresEntry
-	2,  // 27: ecvolume.shard.v1.HeadersRequest.target:type_name -> ecvolume.shard.v1.Target
-	6,  // 28: ecvolume.shard.v1.HeadersRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	2,  // 29: ecvolume.shard.v1.VerifyRequest.target:type_name -> ecvolume.shard.v1.Target
-	6,  // 30: ecvolume.shard.v1.VerifyRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
-	14, // 31: ecvolume.shard.v1.VerifyRequest.headers:type_name -> ecvolume.shard.v1.Header
-	27, // 32: ecvolume.shard.v1.VerifyResponse.failures:type_name -> ecvolume.shard.v1.VerifyResponse.FailuresEntry
-	0,  // 33: ecvolume.shard.v1.Refusal.reason:type_name -> ecvolume.shard.v1.Reason
-	0,  // 34: ecvolume.shard.v1.ReadResponse.FailuresEntry.value:type_name -> ecvolume.shard.v1.Reason
-	0,  // 35: ecvolume.shard.v1.VerifyResponse.FailuresEntry.value:type_name -> ecvolume.shard.v1.Reason
-	10, // 36: ecvolume.shard.v1.Shard.Status:input_type -> ecvolume.shard.v1.StatusRequest
-	11, // 37: ecvolume.shard.v1.Shard.Join:input_type -> ecvolume.shard.v1.JoinRequest
-	13, // 38: ecvolume.shard.v1.Shard.Admit:input_type -> ecvolume.shard.v1.CommitRequest
-	12, // 39: ecvolume.shard.v1.Shard.Promise:input_type -> ecvolume.shard.v1.PromiseRequest
-	13, // 40: ecvolume.shard.v1.Shard.Commit:input_type -> ecvolume.shard.v1.CommitRequest
-	15, // 41: ecvolume.shard.v1.Shard.Append:input_type -> ecvolume.shard.v1.AppendRequest
-	16, // 42: ecvolume.shard.v1.Shard.Fill:input_type -> ecvolume.shard.v1.FillRequest
-	16, // 43: ecvolume.shard.v1.Shard.Rewrite:input_type -> ecvolume.shard.v1.FillRequest
-	17, // 44: ecvolume.shard.v1.Shard.Collect:input_type -> ecvolume.shard.v1.CollectRequest
-	19, // 45: ecvolume.shard.v1.Shard.Read:input_type -> ecvolume.shard.v1.ReadRequest
-	21, // 46: ecvolume.shard.v1.Shard.Headers:input_type -> ecvolume.shard.v1.HeadersRequest
-	23, // 47: ecvolume.shard.v1.Shard.Verify:input_type -> ecvolume.shard.v1.VerifyRequest
-	9,  // 48: ecvolume.shard.v1.Shard.Status:output_type -> ecvolume.shard.v1.State
-	1,  // 49: ecvolume.shard.v1.Shard.Join:output_type -> ecvolume.shard.v1.Done
-	1,  // 50: ecvolume.shard.v1.Shard.Admit:output_type -> ecvolume.shard.v1.Done
-	9,  // 51: ecvolume.shard.v1.Shard.Promise:output_type -> ecvolume.shard.v1.State
-	1,  // 52: ecvolume.shard.v1.Shard.Commit:output_type -> ecvolume.shard.v1.Done
-	1,  // 53: ecvolume.shard.v1.Shard.Append:output_type -> ecvolume.shard.v1.Done
-	1,  // 54: ecvolume.shard.v1.Shard.Fill:output_type -> ecvolume.shard.v1.Done
-	1,  // 55: ecvolume.shard.v1.Shard.Rewrite:output_type -> ecvolume.shard.v1.Done
-	1,  // 56: ecvolume.shard.v1.Shard.Collect:output_type -> ecvolume.shard.v1.Done
-	20, // 57: ecvolume.shard.v1.Shard.Read:output_type -> ecvolume.shard.v1.ReadResponse
-	22, // 58: ecvolume.shard.v1.Shard.Headers:output_type -> ecvolume.shard.v1.HeadersResponse
-	24, // 59: ecvolume.shard.v1.Shard.Verify:output_type -> ecvolume.shard.v1.VerifyResponse
-	48, // [48:60] is the sub-list for method output_type
-	36, // [36:48] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	2,  // 13: ecvolume.shard.v1.EnableRequest.target:type_name -> ecvolume.shard.v1.Target
+	5,  // 14: ecvolume.shard.v1.EnableRequest.authority:type_name -> ecvolume.shard.v1.Authority
+	2,  // 15: ecvolume.shard.v1.AppendRequest.target:type_name -> ecvolume.shard.v1.Target
+	5,  // 16: ecvolume.shard.v1.AppendRequest.authority:type_name -> ecvolume.shard.v1.Authority
+	6,  // 17: ecvolume.shard.v1.AppendRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
+	15, // 18: ecvolume.shard.v1.AppendRequest.headers:type_name -> ecvolume.shard.v1.Header
+	2,  // 19: ecvolume.shard.v1.FillRequest.target:type_name -> ecvolume.shard.v1.Target
+	6,  // 20: ecvolume.shard.v1.FillRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
+	15, // 21: ecvolume.shard.v1.FillRequest.headers:type_name -> ecvolume.shard.v1.Header
+	2,  // 22: ecvolume.shard.v1.CollectRequest.target:type_name -> ecvolume.shard.v1.Target
+	6,  // 23: ecvolume.shard.v1.CollectRequest.watermark:type_name -> ecvolume.shard.v1.SegmentID
+	6,  // 24: ecvolume.shard.v1.CollectRequest.keep:type_name -> ecvolume.shard.v1.SegmentID
+	6,  // 25: ecvolume.shard.v1.Range.segment:type_name -> ecvolume.shard.v1.SegmentID
+	2,  // 26: ecvolume.shard.v1.ReadRequest.target:type_name -> ecvolume.shard.v1.Target
+	19, // 27: ecvolume.shard.v1.ReadRequest.ranges:type_name -> ecvolume.shard.v1.Range
+	27, // 28: ecvolume.shard.v1.ReadResponse.failures:type_name -> ecvolume.shard.v1.ReadResponse.FailuresEntry
+	2,  // 29: ecvolume.shard.v1.HeadersRequest.target:type_name -> ecvolume.shard.v1.Target
+	6,  // 30: ecvolume.shard.v1.HeadersRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
+	2,  // 31: ecvolume.shard.v1.VerifyRequest.target:type_name -> ecvolume.shard.v1.Target
+	6,  // 32: ecvolume.shard.v1.VerifyRequest.segment:type_name -> ecvolume.shard.v1.SegmentID
+	15, // 33: ecvolume.shard.v1.VerifyRequest.headers:type_name -> ecvolume.shard.v1.Header
+	28, // 34: ecvolume.shard.v1.VerifyResponse.failures:type_name -> ecvolume.shard.v1.VerifyResponse.FailuresEntry
+	0,  // 35: ecvolume.shard.v1.Refusal.reason:type_name -> ecvolume.shard.v1.Reason
+	0,  // 36: ecvolume.shard.v1.ReadResponse.FailuresEntry.value:type_name -> ecvolume.shard.v1.Reason
+	0,  // 37: ecvolume.shard.v1.VerifyResponse.FailuresEntry.value:type_name -> ecvolume.shard.v1.Reason
+	10, // 38: ecvolume.shard.v1.Shard.Status:input_type -> ecvolume.shard.v1.StatusRequest
+	11, // 39: ecvolume.shard.v1.Shard.Join:input_type -> ecvolume.shard.v1.JoinRequest
+	13, // 40: ecvolume.shard.v1.Shard.Admit:input_type -> ecvolume.shard.v1.CommitRequest
+	12, // 41: ecvolume.shard.v1.Shard.Promise:input_type -> ecvolume.shard.v1.PromiseRequest
+	13, // 42: ecvolume.shard.v1.Shard.Commit:input_type -> ecvolume.shard.v1.CommitRequest
+	16, // 43: ecvolume.shard.v1.Shard.Append:input_type -> ecvolume.shard.v1.AppendRequest
+	17, // 44: ecvolume.shard.v1.Shard.Fill:input_type -> ecvolume.shard.v1.FillRequest
+	17, // 45: ecvolume.shard.v1.Shard.Rewrite:input_type -> ecvolume.shard.v1.FillRequest
+	18, // 46: ecvolume.shard.v1.Shard.Collect:input_type -> ecvolume.shard.v1.CollectRequest
+	20, // 47: ecvolume.shard.v1.Shard.Read:input_type -> ecvolume.shard.v1.ReadRequest
+	22, // 48: ecvolume.shard.v1.Shard.Headers:input_type -> ecvolume.shard.v1.HeadersRequest
+	24, // 49: ecvolume.shard.v1.Shard.Verify:input_type -> ecvolume.shard.v1.VerifyRequest
+	14, // 50: ecvolume.shard.v1.Shard.Enable:input_type -> ecvolume.shard.v1.EnableRequest
+	9,  // 51: ecvolume.shard.v1.Shard.Status:output_type -> ecvolume.shard.v1.State
+	1,  // 52: ecvolume.shard.v1.Shard.Join:output_type -> ecvolume.shard.v1.Done
+	1,  // 53: ecvolume.shard.v1.Shard.Admit:output_type -> ecvolume.shard.v1.Done
+	9,  // 54: ecvolume.shard.v1.Shard.Promise:output_type -> ecvolume.shard.v1.State
+	1,  // 55: ecvolume.shard.v1.Shard.Commit:output_type -> ecvolume.shard.v1.Done
+	1,  // 56: ecvolume.shard.v1.Shard.Append:output_type -> ecvolume.shard.v1.Done
+	1,  // 57: ecvolume.shard.v1.Shard.Fill:output_type -> ecvolume.shard.v1.Done
+	1,  // 58: ecvolume.shard.v1.Shard.Rewrite:output_type -> ecvolume.shard.v1.Done
+	1,  // 59: ecvolume.shard.v1.Shard.Collect:output_type -> ecvolume.shard.v1.Done
+	21, // 60: ecvolume.shard.v1.Shard.Read:output_type -> ecvolume.shard.v1.ReadResponse
+	23, // 61: ecvolume.shard.v1.Shard.Headers:output_type -> ecvolume.shard.v1.HeadersResponse
+	25, // 62: ecvolume.shard.v1.Shard.Verify:output_type -> ecvolume.shard.v1.VerifyResponse
+	1,  // 63: ecvolume.shard.v1.Shard.Enable:output_type -> ecvolume.shard.v1.Done
+	51, // [51:64] is the sub-list for method output_type
+	38, // [38:51] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_shard_proto_init() }
@@ -1882,7 +1996,7 @@ func file_shard_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_shard_proto_rawDesc), len(file_shard_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   27,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

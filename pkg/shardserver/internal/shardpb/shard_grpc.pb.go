@@ -31,6 +31,7 @@ const (
 	Shard_Read_FullMethodName    = "/ecvolume.shard.v1.Shard/Read"
 	Shard_Headers_FullMethodName = "/ecvolume.shard.v1.Shard/Headers"
 	Shard_Verify_FullMethodName  = "/ecvolume.shard.v1.Shard/Verify"
+	Shard_Enable_FullMethodName  = "/ecvolume.shard.v1.Shard/Enable"
 )
 
 // ShardClient is the client API for Shard service.
@@ -51,6 +52,7 @@ type ShardClient interface {
 	Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error)
 	Headers(ctx context.Context, in *HeadersRequest, opts ...grpc.CallOption) (*HeadersResponse, error)
 	Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (*VerifyResponse, error)
+	Enable(ctx context.Context, in *EnableRequest, opts ...grpc.CallOption) (*Done, error)
 }
 
 type shardClient struct {
@@ -181,6 +183,16 @@ func (c *shardClient) Verify(ctx context.Context, in *VerifyRequest, opts ...grp
 	return out, nil
 }
 
+func (c *shardClient) Enable(ctx context.Context, in *EnableRequest, opts ...grpc.CallOption) (*Done, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Done)
+	err := c.cc.Invoke(ctx, Shard_Enable_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ShardServer is the server API for Shard service.
 // All implementations must embed UnimplementedShardServer
 // for forward compatibility.
@@ -199,6 +211,7 @@ type ShardServer interface {
 	Read(context.Context, *ReadRequest) (*ReadResponse, error)
 	Headers(context.Context, *HeadersRequest) (*HeadersResponse, error)
 	Verify(context.Context, *VerifyRequest) (*VerifyResponse, error)
+	Enable(context.Context, *EnableRequest) (*Done, error)
 	mustEmbedUnimplementedShardServer()
 }
 
@@ -244,6 +257,9 @@ func (UnimplementedShardServer) Headers(context.Context, *HeadersRequest) (*Head
 }
 func (UnimplementedShardServer) Verify(context.Context, *VerifyRequest) (*VerifyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Verify not implemented")
+}
+func (UnimplementedShardServer) Enable(context.Context, *EnableRequest) (*Done, error) {
+	return nil, status.Error(codes.Unimplemented, "method Enable not implemented")
 }
 func (UnimplementedShardServer) mustEmbedUnimplementedShardServer() {}
 func (UnimplementedShardServer) testEmbeddedByValue()               {}
@@ -482,6 +498,24 @@ func _Shard_Verify_Handler(srv interface{}, ctx context.Context, dec func(interf
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Shard_Enable_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EnableRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ShardServer).Enable(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Shard_Enable_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ShardServer).Enable(ctx, req.(*EnableRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Shard_ServiceDesc is the grpc.ServiceDesc for Shard service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -536,6 +570,10 @@ var Shard_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Verify",
 			Handler:    _Shard_Verify_Handler,
+		},
+		{
+			MethodName: "Enable",
+			Handler:    _Shard_Enable_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},
