@@ -75,8 +75,13 @@ func TestAScrubNamesTheShardsItSkipped(t *testing.T) {
 		write(t, c, 0, 1<<20)
 		c.Start(0)
 		c.Stop(4)
-		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); err != nil || !slices.Equal(report.Skipped, []int{0, 4}) {
+		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); !errors.Is(err, ErrBehind) || !slices.Equal(report.Skipped, []int{0, 4}) ||
+			!slices.Equal(report.Behind, []int{0}) || report.DamageLeft != "" {
 			t.Fatalf("got %+v, %v", report, err)
+		}
+		run(t, c, Options{Indexes: []int{0}})
+		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); err != nil || !slices.Equal(report.Skipped, []int{4}) {
+			t.Fatalf("after the repair got %+v, %v", report, err)
 		}
 	})
 }
