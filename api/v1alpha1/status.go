@@ -15,8 +15,13 @@ const (
 	ConditionRedundant = "Redundant"
 	// ConditionProvisioned is false while a shard or its replacement lacks a disk or a node, and says why.
 	ConditionProvisioned = "Provisioned"
-	// ConditionResized is true while the shards have room for spec.capacity.
+	// ConditionResized is true while the shards' PVCs are sized for spec.capacity.
 	ConditionResized = "Resized"
+	// ConditionSpacious is false while a shard's disk is full, or has too little left for the volume's capacity.
+	ConditionSpacious = "Spacious"
+	// ConditionResponsive is false while a mounted volume's I/O waits, and says for what. It is unknown while the
+	// engine cannot be asked, and absent while there is none.
+	ConditionResponsive = "Responsive"
 )
 
 // Phase is a volume's state in one word.
@@ -55,7 +60,7 @@ type ECVolumeStatus struct {
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
 
-	// Conditions include Ready, Readable, Redundant, Provisioned and Resized.
+	// Conditions include Ready, Readable, Redundant, Provisioned, Resized and Spacious, and Responsive while the volume is mounted.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -103,7 +108,11 @@ type ECVolumeStatus struct {
 	// +optional
 	LastRepair *RepairStatus `json:"lastRepair,omitempty"`
 
-	// LastScrub is the scrub that ended last.
+	// Scrub is how far an unfinished scrub has come. Its next Job goes on from there.
+	// +optional
+	Scrub *ScrubProgress `json:"scrub,omitempty"`
+
+	// LastScrub is the scrub that finished or failed last.
 	// +optional
 	LastScrub *ScrubStatus `json:"lastScrub,omitempty"`
 }
@@ -212,7 +221,7 @@ type RepairStatus struct {
 	ReedSolomonBytes int64 `json:"reedSolomonBytes,omitempty"`
 }
 
-// ScrubStatus describes one scrub.
+// ScrubStatus describes one scrub. Its counts cover all of the scrub's Jobs, and the rest is of the last.
 type ScrubStatus struct {
 	JobRun `json:",inline"`
 
@@ -231,4 +240,72 @@ type ScrubStatus struct {
 	// MendedBlocks is the number of those that were rebuilt.
 	// +optional
 	MendedBlocks int64 `json:"mendedBlocks,omitempty"`
+
+	// SkippedShards were not checked in full: they did not answer, were behind, or were replaced.
+	// +listType=atomic
+	// +optional
+	SkippedShards []int32 `json:"skippedShards,omitempty"`
+}
+
+// ScrubProgress is what the Jobs of an unfinished scrub have done so far.
+type ScrubProgress struct {
+	// Request is the value that the ecvolume.io/scrub annotation had when the scrub started.
+	// +optional
+	Request string `json:"request,omitempty"`
+
+	// StartTime is when the scrub's first Job was made.
+	StartTime metav1.Time `json:"startTime"`
+
+	// UpdateTime is when the last Job that is counted here ended.
+	UpdateTime metav1.Time `json:"updateTime"`
+
+	// JobUID is that Job's.
+	JobUID string `json:"jobUID"`
+
+	// CheckedBytes is the size of what was verified.
+	// +optional
+	CheckedBytes int64 `json:"checkedBytes,omitempty"`
+
+	// TotalBytes is what CheckedBytes is expected to reach.
+	// +optional
+	TotalBytes int64 `json:"totalBytes,omitempty"`
+
+	// DamagedBlocks is the number of blocks that failed their checksums.
+	// +optional
+	DamagedBlocks int64 `json:"damagedBlocks,omitempty"`
+
+	// MendedBlocks is the number of those that were rebuilt.
+	// +optional
+	MendedBlocks int64 `json:"mendedBlocks,omitempty"`
+
+	// DamageLeft is Lost or NotRewritten once some damage could not be mended.
+	// +optional
+	DamageLeft string `json:"damageLeft,omitempty"`
+
+	// SkippedShards were not checked in full: they did not answer, were behind, or were replaced.
+	// +listType=atomic
+	// +optional
+	SkippedShards []int32 `json:"skippedShards,omitempty"`
+
+	// Position is where the next Job begins.
+	Position ScrubPosition `json:"position"`
+}
+
+// ScrubPosition is a scrub's place in a volume's log.
+type ScrubPosition struct {
+	// VolumeID is the volume whose log it is.
+	VolumeID string `json:"volumeID"`
+
+	// Segment holds the first stripe that is not checked yet.
+	Segment string `json:"segment"`
+
+	// Offset is that stripe's place in its segment.
+	Offset int64 `json:"offset"`
+
+	// LastSegment ended the log when the scrub started. Later ones are left to the next scrub.
+	LastSegment string `json:"lastSegment"`
+
+	// Incarnations identify the disks that were checked, by index.
+	// +listType=atomic
+	Incarnations []string `json:"incarnations"`
 }

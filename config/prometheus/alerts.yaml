@@ -26,6 +26,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Writes to {{ $labels.namespace }}/{{ $labels.volume }} are paused.
+      - alert: ECVolumeStalling
+        expr: avg_over_time(ecvolume_engine_waiting_for[10m]) > 0.1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: I/O of {{ $labels.namespace }}/{{ $labels.volume }} keeps waiting for {{ $labels.reason | toLower }}.
       - alert: ECVolumeRequestsFailing
         expr: sum by (namespace, volume) (increase(ecvolume_engine_request_failures_total[10m])) > 0
         labels: {severity: critical}

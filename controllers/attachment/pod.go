@@ -4,7 +4,9 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"math"
+	"net"
 	"path"
+	"strconv"
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
@@ -20,6 +22,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 const (
@@ -57,7 +60,7 @@ func objectMeta(namespace string, attachment *storagev1.VolumeAttachment) metav1
 		Namespace: namespace,
 		Name:      podName(attachment),
 		Labels: labels.Merge(volumeLabels(volume), labels.Set{
-			names.ManagedByLabel: names.ManagedBy, names.ComponentLabel: "attachment", podLabel: podName(attachment),
+			names.ManagedByLabel: names.ManagedBy, names.ComponentLabel: names.AttachmentComponent, podLabel: podName(attachment),
 		}),
 		OwnerReferences: []metav1.OwnerReference{{
 			APIVersion: storagev1.SchemeGroupVersion.String(), Kind: "VolumeAttachment",
@@ -146,6 +149,24 @@ func newContainer(image string, volume *v1alpha1.ECVolume, generation uint32) co
 			{Name: "config", MountPath: configDir, ReadOnly: true},
 		},
 	}
+}
+
+// EngineAddress returns where a volume's latest engine says what it waits for, given the volume's attachment pods.
+// It is empty if none is running.
+func EngineAddress(pods []corev1.Pod) (address string) {
+	var latest uint64
+	for i := range pods {
+		pod := &pods[i]
+		generation, err := strconv.ParseUint(pod.Annotations[generationAnnotation], 10, 32)
+		if err != nil || generation < latest {
+			continue
+		}
+		// An earlier engine, left on a lost node, does not speak for the volume even before its successor runs.
+		if latest, address = generation, ""; pod.Status.PodIP != "" && !storage.Ended(pod) {
+			address = net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(names.MetricsPort))
+		}
+	}
+	return address
 }
 
 // failureOf gives an ended pod's last words.

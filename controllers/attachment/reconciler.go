@@ -115,7 +115,7 @@ func volumeLabels(volume client.ObjectKey) map[string]string {
 	return map[string]string{names.NamespaceLabel: volume.Namespace, names.VolumeLabel: volume.Name}
 }
 
-// VolumeOf names the ECVolume of a VolumeAttachment that this controller has taken on.
+// VolumeOf names the ECVolume of a VolumeAttachment that this controller has taken on, or of its pod.
 func VolumeOf(attachment client.Object) (volume client.ObjectKey, ok bool) {
 	labels := attachment.GetLabels()
 	volume = client.ObjectKey{Namespace: labels[names.NamespaceLabel], Name: labels[names.VolumeLabel]}

@@ -34,6 +34,8 @@ type cluster struct {
 	containers map[types.UID]*container
 	// holdJobs keeps the Jobs' commands from starting.
 	holdJobs bool
+	// holdIf, if set, does the same for some of them.
+	holdIf func(*corev1.Pod) bool
 	// noMetrics spares each shard a second listener.
 	noMetrics bool
 	// mostJobs is the most Jobs that were ever unfinished at once, and ranJobs are all that were seen, in order.

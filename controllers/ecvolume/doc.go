@@ -1,7 +1,7 @@
 // Package ecvolume reconciles ECVolumes: it keeps n shard pods and PVCs, formats them once, and heals them.
 //
 // Each pass observes (observe.go), decides without I/O (package decide) and acts (act.go). The shards themselves are
-// asked in the background (surveyor.go), so a pass never waits for one.
+// asked in the background (surveyor.go), and so is a mounted volume's engine (engines.go), so a pass never waits for one.
 package ecvolume
 
 // +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes,verbs=get;list;watch;patch

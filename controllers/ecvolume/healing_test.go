@@ -258,7 +258,7 @@ var _ = Describe("Healing", func() {
 		address := v.status().Shards[1].Address
 		tamper(rot, old)
 		Eventually(v.status).Should(SatisfyAll(beWhole(), Not(HaveField("Shards", ContainElement(HaveField("Address", address))))))
-		patch(v.object(), `{"metadata":{"annotations":{"`+v1alpha1.ScrubAnnotation+`":"now"}}}`)
+		v.requestScrub("now")
 		Eventually(events).Should(ContainElement("DamageMended: The scrub found 1 damaged blocks and mended 1"))
 		Expect(v.status().LastScrub.Request).To(Equal("now"))
 		Expect(read(&batchv1.Job{ObjectMeta: objectMeta("data-scrub")})).To(haveArgs("--max-bandwidth=67108864"))

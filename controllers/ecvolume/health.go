@@ -13,6 +13,7 @@ import (
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
 // question returns what to ask the shards, as they were observed.
@@ -78,7 +79,7 @@ func (p *pass) hear(ctx context.Context, a *answer) {
 		}
 		p.status.AttachmentGeneration = max(p.status.AttachmentGeneration, int64(a.health.Generation))
 	}
-	v.DiskBytes = p.diskBytes(v.Capacity)
+	v.DiskBytes, v.ShardBytes = p.diskBytes(v.Capacity), volume.ShardBytes(v.Room, v.K, p.sparePercent)
 
 	for i, shard := range v.Shards {
 		if disk := shard.Primary(); disk != nil && i < len(a.health.Shards) {

@@ -15,7 +15,6 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
@@ -74,12 +73,7 @@ func (p *pass) actOnJobs(ctx context.Context, plan decide.Plan) {
 	case !plan.Scrub:
 		p.scrubs.stopWaiting(p.key)
 	case p.takeTurn(ctx, p.scrubs, scrubJobs):
-		job := p.newJob(scrubJobs, v.Addresses())
-		job.Annotations = map[string]string{v1alpha1.ScrubAnnotation: v.ScrubRequest}
-		job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
-		if p.startJob(ctx, p.scrubs, job) {
-			p.event(job, corev1.EventTypeNormal, "ScrubStarted", fmt.Sprintf("Job %s is verifying every block", job.Name))
-		}
+		p.startScrub(ctx)
 	}
 }
 

@@ -109,6 +109,10 @@ func (c *cluster) project(ctx context.Context, name string) (string, error) {
 	return dir, nil
 }
 
+func (c *cluster) holds(pod *corev1.Pod) bool {
+	return c.holdJobs || c.holdIf != nil && c.holdIf(pod)
+}
+
 func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 	running, isShard := c.containers[pod.UID], pod.Spec.RestartPolicy == corev1.RestartPolicyAlways
 	switch {
@@ -116,7 +120,7 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 		c.kill(func(other *container) bool { return other == running })
 		_ = env.Client.Delete(ctx, pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &pod.UID})
 		return
-	case pod.Status.Phase == corev1.PodSucceeded, pod.Status.Phase == corev1.PodFailed, running == nil && !isShard && c.holdJobs,
+	case pod.Status.Phase == corev1.PodSucceeded, pod.Status.Phase == corev1.PodFailed, running == nil && !isShard && c.holds(pod),
 		running != nil && running.hung:
 		return
 	}

@@ -82,12 +82,5 @@ func countRepair(run *v1alpha1.RepairStatus) {
 	repairSeconds.Observe(run.CompletionTime.Sub(run.StartTime.Time).Seconds())
 }
 
-func countScrub(run *v1alpha1.ScrubStatus) {
-	add(damagedBlocks, run.DamagedBlocks)
-	if run.Error != "" {
-		scrubFailures.Inc()
-	}
-}
-
 // add takes a figure from a pod's termination message. A counter panics at a negative one.
 func add(counter prometheus.Counter, amount int64) { counter.Add(float64(max(amount, 0))) }

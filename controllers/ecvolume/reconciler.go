@@ -26,6 +26,7 @@ type reconciler struct {
 	live            client.Reader
 	events          events.EventRecorder
 	surveyor        *surveyor
+	engines         *engineWatcher
 	repairs, scrubs *queue
 }
 
@@ -110,11 +111,15 @@ func (p *pass) run(ctx context.Context) error {
 		p.status.VolumeID = p.id.String()
 	}
 	p.observed.Report(plan, p.outcome, p.status)
+	if err := p.reportEngine(ctx); err != nil {
+		return err
+	}
 	return p.writeStatus(ctx)
 }
 
 func (p *pass) forget() {
 	p.surveyor.forget(p.key)
+	p.engines.forget(p.key)
 	p.repairs.leave(p.key)
 	p.scrubs.leave(p.key)
 	forgetMetrics(p.key)

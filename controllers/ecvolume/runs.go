@@ -14,6 +14,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/internal/engine/repair"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
@@ -24,9 +25,7 @@ type summary struct {
 	RebuiltBytes     int64  `json:"rebuiltBytes"`
 	ReadBytes        int64  `json:"readBytes"`
 	ReedSolomonBytes int64  `json:"reedSolomonBytes"`
-	CheckedBytes     int64  `json:"checkedBytes"`
-	DamagedBlocks    int64  `json:"damagedBlocks"`
-	MendedBlocks     int64  `json:"mendedBlocks"`
+	repair.ScrubReport
 }
 
 // observeJobs finds the Jobs that are running, and records in the status those that have ended.
@@ -43,7 +42,7 @@ func (p *pass) observeJobs(ctx context.Context) error {
 	if job := p.job(repairJobs); v.Repair != nil {
 		p.status.Repair = &v1alpha1.RepairStatus{JobRun: startOf(job), Shards: indexesOf[int32](job)}
 	}
-	v.LastRepair, v.LastScrub = p.status.LastRepair, p.status.LastScrub
+	v.LastRepair, v.LastScrub, v.ScrubProgress = p.status.LastRepair, p.status.LastScrub, p.status.Scrub
 
 	for i := range p.pods.Items {
 		pod := &p.pods.Items[i]
@@ -109,7 +108,8 @@ func (p *pass) nodeDown(ctx context.Context, name string) (bool, error) {
 // recorded reports whether the stored status already says how a Job ended.
 func (p *pass) recorded(job *batchv1.Job) bool {
 	stored, uid := &p.volume.Status, string(job.UID)
-	return stored.LastRepair != nil && stored.LastRepair.JobUID == uid || stored.LastScrub != nil && stored.LastScrub.JobUID == uid
+	return stored.LastRepair != nil && stored.LastRepair.JobUID == uid || stored.LastScrub != nil && stored.LastScrub.JobUID == uid ||
+		stored.Scrub != nil && stored.Scrub.JobUID == uid
 }
 
 func summaryOf(end *batchv1.JobCondition, pod *corev1.Pod) summary {
@@ -154,22 +154,4 @@ func (p *pass) recordRepair(job *batchv1.Job, s summary) {
 	}
 	p.announce(job, corev1.EventTypeNormal, "RepairCompleted", fmt.Sprintf("Repaired %s: rebuilt %d bytes by reading %d, where Reed-Solomon reads %d",
 		decide.NameShards(run.Shards), s.RebuiltBytes, s.ReadBytes, s.ReedSolomonBytes))
-}
-
-func (p *pass) recordScrub(job *batchv1.Job, s summary) {
-	last := cmp.Or(p.status.LastScrub, &v1alpha1.ScrubStatus{})
-	run := &v1alpha1.ScrubStatus{
-		JobRun: endOf(job, s, last.Failures), Request: job.Annotations[v1alpha1.ScrubAnnotation],
-		CheckedBytes: s.CheckedBytes, DamagedBlocks: s.DamagedBlocks, MendedBlocks: s.MendedBlocks,
-	}
-	p.status.LastScrub = run
-	p.announcements = append(p.announcements, func() { countScrub(run) })
-	if s.MendedBlocks > 0 {
-		p.announce(job, corev1.EventTypeWarning, "DamageMended", fmt.Sprintf("The scrub found %d damaged blocks and mended %d", s.DamagedBlocks, s.MendedBlocks))
-	}
-	if s.Error != "" {
-		p.announce(job, corev1.EventTypeWarning, "ScrubFailed", "The scrub failed: "+s.Error)
-		return
-	}
-	p.announce(job, corev1.EventTypeNormal, "ScrubCompleted", fmt.Sprintf("Verified %d bytes", s.CheckedBytes))
 }

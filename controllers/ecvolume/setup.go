@@ -39,6 +39,8 @@ type Options struct {
 	Image string
 	// MaxRepairs and MaxScrubs limit the Jobs that run at once, over all volumes.
 	MaxRepairs, MaxScrubs int
+	// ShortestScrubLeg is how long a scrub's first Job runs. Zero is decide.ShortestScrubLeg.
+	ShortestScrubLeg time.Duration
 }
 
 // Setup adds the ECVolume controller to a manager.
@@ -49,6 +51,7 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 		live:     mgr.GetAPIReader(),
 		events:   mgr.GetEventRecorder("ecvolume-operator"),
 		surveyor: newSurveyor(),
+		engines:  newEngineWatcher(),
 		repairs:  newQueue(options.MaxRepairs),
 		scrubs:   newQueue(options.MaxScrubs),
 	}
@@ -70,7 +73,11 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 		}
 		controls = controls.Watches(kind, handler.EnqueueRequestsFromMapFunc(requestVolumeOf))
 	}
+	if err := mgr.GetFieldIndexer().IndexField(ctx, &corev1.Pod{}, engineField, r.indexEngine); err != nil {
+		return fmt.Errorf("indexing attachment pods: %w", err)
+	}
 	return controls.
+		Watches(&corev1.Pod{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfEngine)).
 		Watches(&batchv1.Job{}, handler.EnqueueRequestsFromMapFunc(r.requestNextInLine)).
 		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfPV)).
 		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumesOnNode), builder.WithPredicates(predicate.Funcs{UpdateFunc: nodeChanged})).
@@ -78,6 +85,7 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 			return r.requestVolumes(ctx, func(*v1alpha1.ECVolume) bool { return true })
 		})).
 		WatchesRawSource(r.surveyor).
+		WatchesRawSource(r.engines).
 		Complete(r)
 }
 

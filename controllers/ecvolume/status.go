@@ -19,6 +19,7 @@ import (
 // refuse reports a volume that cannot be worked on at all.
 func (p *pass) refuse(ctx context.Context, obstacle decide.Obstacle) error {
 	p.forget()
+	meta.RemoveStatusCondition(&p.status.Conditions, v1alpha1.ConditionResponsive)
 	p.status.TotalShards = int32(p.volume.Spec.Shards())
 	if p.status.VolumeID == "" {
 		p.status.Phase = v1alpha1.PhaseProvisioning
@@ -49,10 +50,13 @@ func (p *pass) writeStatus(ctx context.Context) error {
 // routineReasons are those of conditions that are false in the ordinary course of things.
 var routineReasons = []string{"Provisioning", "Starting", "Resizing", "Repairing", "RepairQueued", "RepairFailed"}
 
-// announceConditions sends one Event for each new trouble, and one when the volume is whole again.
+// announceConditions sends one Event for each new trouble, and one when the volume is whole again or its I/O goes on.
 func (p *pass) announceConditions() {
 	var told []string
-	for _, kind := range []string{v1alpha1.ConditionReady, v1alpha1.ConditionRedundant, v1alpha1.ConditionProvisioned, v1alpha1.ConditionResized} {
+	for _, kind := range []string{
+		v1alpha1.ConditionReady, v1alpha1.ConditionRedundant, v1alpha1.ConditionProvisioned, v1alpha1.ConditionResized,
+		v1alpha1.ConditionSpacious, v1alpha1.ConditionResponsive,
+	} {
 		now, was := meta.FindStatusCondition(p.status.Conditions, kind), meta.FindStatusCondition(p.volume.Status.Conditions, kind)
 		switch {
 		case now == nil || was != nil && was.Reason == now.Reason || slices.Contains(routineReasons, now.Reason) || slices.Contains(told, now.Reason):
@@ -61,7 +65,8 @@ func (p *pass) announceConditions() {
 		case now.Status == metav1.ConditionFalse:
 			told = append(told, now.Reason)
 			p.announce(nil, corev1.EventTypeWarning, now.Reason, now.Message)
-		case kind == v1alpha1.ConditionRedundant:
+		case kind == v1alpha1.ConditionRedundant,
+			kind == v1alpha1.ConditionResponsive && now.Status == metav1.ConditionTrue && was != nil && was.Status == metav1.ConditionFalse:
 			p.announce(nil, corev1.EventTypeNormal, now.Reason, now.Message)
 		}
 	}

@@ -76,7 +76,7 @@ type roundTripper func(*http.Request) (*http.Response, error)
 
 func (r roundTripper) RoundTrip(request *http.Request) (*http.Response, error) { return r(request) }
 
-func startOperator(image string) *operator {
+func startOperator(image string, changes ...func(*ecvolume.Options)) *operator {
 	o := &operator{}
 	restConfig := rest.CopyConfig(operatorUser.Config())
 	restConfig.Wrap(func(next http.RoundTripper) http.RoundTripper {
@@ -97,7 +97,11 @@ func startOperator(image string) *operator {
 	})
 	Expect(err).NotTo(HaveOccurred())
 	ctx, cancel := context.WithCancel(context.Background())
-	Expect(ecvolume.Setup(ctx, mgr, ecvolume.Options{Namespace: operatorNamespace, Image: image, MaxRepairs: 1, MaxScrubs: 1})).To(Succeed())
+	options := ecvolume.Options{Namespace: operatorNamespace, Image: image, MaxRepairs: 1, MaxScrubs: 1}
+	for _, change := range changes {
+		change(&options)
+	}
+	Expect(ecvolume.Setup(ctx, mgr, options)).To(Succeed())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

@@ -16,6 +16,7 @@ type Engine struct {
 	stats     figures[engineStats]
 	durations *prometheus.HistogramVec
 	failures  *prometheus.CounterVec
+	waits     volume.Waits
 	volume    atomic.Pointer[volume.Volume]
 }
 
@@ -38,7 +39,7 @@ func NewEngine() *Engine {
 	}
 	type stats = engineStats
 	e.stats = figures[stats]{e.snapshot, []figure[stats]{
-		gauge("engine_waiting", "1 while opening or writing waits for shards or for space.", func(s stats) int64 { return oneIf(!s.open || s.Waiting != "") }),
+		gauge("engine_waiting", "1 while the volume is opening, or its I/O waits.", func(s stats) int64 { return oneIf(!s.open || s.Waiting != "") }),
 		gauge("engine_write_shards", "Shards that take writes.", func(s stats) int64 { return int64(s.WriteSet) }),
 		gauge("engine_capacity_bytes", "The volume's size.", func(s stats) int64 { return s.capacity }),
 		gauge("engine_live_bytes", "Bytes written and not since trimmed.", func(s stats) int64 { return s.LiveBytes }),
@@ -46,13 +47,29 @@ func NewEngine() *Engine {
 		counter("engine_logged_bytes", "Bytes that went to the log, with cleaning and checkpoints but without parity.", func(s stats) int64 { return s.LoggedBytes }),
 		counter("engine_checksum_failures", "Reads from shards that failed their checksums.", func(s stats) int64 { return int64(s.ChecksumFailures) }),
 	}}
+	for _, reason := range volume.WaitReasons {
+		desc := prometheus.NewDesc("ecvolume_engine_waiting_for", "1 for what opening or I/O has been waiting for, after 3 s.",
+			nil, prometheus.Labels{"reason": string(reason)})
+		e.stats.list = append(e.stats.list, figure[stats]{desc, prometheus.GaugeValue, func(s stats) int64 { return oneIf(s.WaitingFor == reason) }})
+	}
 	return e
+}
+
+// Waits is for the volume's Options. Through it the metrics say what opening waits for.
+func (e *Engine) Waits() *volume.Waits { return &e.waits }
+
+// Waiting says what the volume's opening or I/O waits for. Both results are empty if nothing does.
+func (e *Engine) Waiting() (reason volume.WaitReason, words string) {
+	stats := e.snapshot()
+	return stats.WaitingFor, stats.Waiting
 }
 
 func (e *Engine) snapshot() engineStats {
 	v := e.volume.Load()
 	if v == nil {
-		return engineStats{}
+		var opening engineStats
+		opening.WaitingFor, opening.Waiting = e.waits.Current()
+		return opening
 	}
 	return engineStats{v.Stats(), true, v.Capacity()}
 }

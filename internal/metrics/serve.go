@@ -22,6 +22,7 @@ const (
 // Server answers /metrics in plain HTTP.
 type Server struct {
 	registry *prometheus.Registry
+	routes   *http.ServeMux
 	listener net.Listener
 	http     http.Server
 }
@@ -29,7 +30,7 @@ type Server struct {
 // Listen claims address, so that a bad one shows before any work is done.
 // With the empty address, the Server serves nothing.
 func Listen(ctx context.Context, address string) (s *Server, err error) {
-	s = &Server{registry: prometheus.NewRegistry()}
+	s = &Server{registry: prometheus.NewRegistry(), routes: http.NewServeMux()}
 	if address == "" {
 		return s, nil
 	}
@@ -37,11 +38,13 @@ func Listen(ctx context.Context, address string) (s *Server, err error) {
 		return nil, fmt.Errorf("serve metrics: %w", err)
 	}
 	s.registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	routes := http.NewServeMux()
-	routes.Handle("GET /metrics", promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true}))
-	s.http = http.Server{Handler: routes, ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, MaxHeaderBytes: 16 << 10}
+	s.routes.Handle("GET /metrics", promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true}))
+	s.http = http.Server{Handler: s.routes, ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, MaxHeaderBytes: 16 << 10}
 	return s, nil
 }
+
+// Handle serves something else beside the metrics, and as openly.
+func (s *Server) Handle(pattern string, handler http.HandlerFunc) { s.routes.Handle(pattern, handler) }
 
 // Start serves collector in the background, until Close.
 func (s *Server) Start(collector prometheus.Collector, log logr.Logger) {

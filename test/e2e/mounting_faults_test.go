@@ -12,6 +12,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 
@@ -128,6 +129,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 		app.applyVolume(ctx, smallVolume)
 		app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
 		first := app.awaitCommits(ctx)
+		app.awaitCondition(ctx, v1alpha1.ConditionResponsive, "Responsive")
 
 		killPod(ctx, client.ObjectKeyFromObject(app.attachmentPod(ctx)))
 		start := time.Now()
@@ -163,6 +165,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 		app.deploy(ctx, mountingPod(idleScript, cluster.ControlPlane))
 		Eventually(ctx, app.attachments).Should(HaveLen(1))
 		Consistently(ctx, app.pods).WithTimeout(10 * time.Second).Should(HaveEach(HaveField("Status.Phase", corev1.PodPending)))
+		app.awaitCondition(ctx, v1alpha1.ConditionResponsive, "WaitingForShards")
 		cluster.Reconnect(ctx, shards[0].Node, shards[1].Node)
 		app.awaitPod(ctx)
 		app.verifyDatabase(ctx, log)

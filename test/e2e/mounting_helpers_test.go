@@ -61,6 +61,11 @@ func (a *mountedApp) volume(ctx context.Context) (*v1alpha1.ECVolume, error) {
 	return volume, cluster.Client.Get(ctx, a.key(), volume)
 }
 
+func (a *mountedApp) awaitCondition(ctx context.Context, kind, reason string) {
+	GinkgoHelper()
+	Eventually(ctx, a.volume).Should(HaveField("Status.Conditions", ContainElement(And(HaveField("Type", kind), HaveField("Reason", reason)))))
+}
+
 func (a *mountedApp) claim(ctx context.Context) (*corev1.PersistentVolumeClaim, error) {
 	claim := &corev1.PersistentVolumeClaim{}
 	return claim, cluster.Client.Get(ctx, a.key(), claim)

@@ -51,6 +51,19 @@ tests:
           - exp_labels: {namespace: a, volume: v, severity: critical}
             exp_annotations: {summary: Writes to a/v are paused.}
 
+  - name: one short wait is no alert, and many are, by their reason
+    interval: 1m
+    input_series:
+      - {series: 'ecvolume_engine_waiting_for{namespace="a",volume="v",reason="Shards"}', values: 0x14 1 0x24}
+      - {series: 'ecvolume_engine_waiting_for{namespace="a",volume="v",reason="Space"}', values: 0x29 1 0 1 0 1 0 1 0}
+    alert_rule_test:
+      - {alertname: ECVolumeStalling, eval_time: 20m}
+      - alertname: ECVolumeStalling
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {namespace: a, volume: v, reason: Space, severity: warning}
+            exp_annotations: {summary: I/O of a/v keeps waiting for space.}
+
   - name: one failed request is enough
     interval: 1m
     input_series:

@@ -53,7 +53,10 @@ func TestMetricsFollowWhatHappens(t *testing.T) {
 	v.kill(1, 2)
 	growing := v.bare("grow", "--socket", "nbd.sock", "--capacity", "9Mi").start()
 	eventually(t, "the engine says that it waits", func() bool { return engine.metric("ecvolume_engine_waiting") == 1 })
+	expect(engine, `ecvolume_engine_waiting_for{reason="Shards"}`, 1, 1)
+	expect(engine, `ecvolume_engine_waiting_for{reason="Space"}`, 0, 0)
 	v.restart(1, 2)
 	growing.succeeds()
+	expect(engine, `ecvolume_engine_waiting_for{reason="Shards"}`, 0, 0)
 	expect(engine, "ecvolume_engine_waiting", 0, 0)
 }

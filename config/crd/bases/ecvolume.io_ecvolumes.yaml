@@ -444,8 +444,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               conditions:
-                description: Conditions include Ready, Readable, Redundant, Provisioned
-                  and Resized.
+                description: Conditions include Ready, Readable, Redundant, Provisioned,
+                  Resized and Spacious, and Responsive while the volume is mounted.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -563,7 +563,7 @@ spec:
                 - startTime
                 type: object
               lastScrub:
-                description: LastScrub is the scrub that ended last.
+                description: LastScrub is the scrub that finished or failed last.
                 properties:
                   checkedBytes:
                     description: CheckedBytes is the size of what was verified.
@@ -602,6 +602,14 @@ spec:
                     description: Request is the value that the ecvolume.io/scrub annotation
                       had when the scrub started.
                     type: string
+                  skippedShards:
+                    description: 'SkippedShards were not checked in full: they did
+                      not answer, were behind, or were replaced.'
+                    items:
+                      format: int32
+                      type: integer
+                    type: array
+                    x-kubernetes-list-type: atomic
                   startTime:
                     description: StartTime is when the Job was made.
                     format: date-time
@@ -677,6 +685,93 @@ spec:
                 - job
                 - jobUID
                 - startTime
+                type: object
+              scrub:
+                description: Scrub is how far an unfinished scrub has come. Its next
+                  Job goes on from there.
+                properties:
+                  checkedBytes:
+                    description: CheckedBytes is the size of what was verified.
+                    format: int64
+                    type: integer
+                  damageLeft:
+                    description: DamageLeft is Lost or NotRewritten once some damage
+                      could not be mended.
+                    type: string
+                  damagedBlocks:
+                    description: DamagedBlocks is the number of blocks that failed
+                      their checksums.
+                    format: int64
+                    type: integer
+                  jobUID:
+                    description: JobUID is that Job's.
+                    type: string
+                  mendedBlocks:
+                    description: MendedBlocks is the number of those that were rebuilt.
+                    format: int64
+                    type: integer
+                  position:
+                    description: Position is where the next Job begins.
+                    properties:
+                      incarnations:
+                        description: Incarnations identify the disks that were checked,
+                          by index.
+                        items:
+                          type: string
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      lastSegment:
+                        description: LastSegment ended the log when the scrub started.
+                          Later ones are left to the next scrub.
+                        type: string
+                      offset:
+                        description: Offset is that stripe's place in its segment.
+                        format: int64
+                        type: integer
+                      segment:
+                        description: Segment holds the first stripe that is not checked
+                          yet.
+                        type: string
+                      volumeID:
+                        description: VolumeID is the volume whose log it is.
+                        type: string
+                    required:
+                    - incarnations
+                    - lastSegment
+                    - offset
+                    - segment
+                    - volumeID
+                    type: object
+                  request:
+                    description: Request is the value that the ecvolume.io/scrub annotation
+                      had when the scrub started.
+                    type: string
+                  skippedShards:
+                    description: 'SkippedShards were not checked in full: they did
+                      not answer, were behind, or were replaced.'
+                    items:
+                      format: int32
+                      type: integer
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  startTime:
+                    description: StartTime is when the scrub's first Job was made.
+                    format: date-time
+                    type: string
+                  totalBytes:
+                    description: TotalBytes is what CheckedBytes is expected to reach.
+                    format: int64
+                    type: integer
+                  updateTime:
+                    description: UpdateTime is when the last Job that is counted here
+                      ended.
+                    format: date-time
+                    type: string
+                required:
+                - jobUID
+                - position
+                - startTime
+                - updateTime
                 type: object
               shards:
                 description: Shards has an entry for each of the n shards, in order.

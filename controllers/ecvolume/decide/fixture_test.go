@@ -21,7 +21,7 @@ func healthy(changes ...change) *Volume {
 	v := &Volume{
 		Now: now, K: 4, W: 5, Shards: make([]Shard, 6), Formatted: true, Surveyed: true,
 		GracePeriod: 5 * time.Minute, ReadableSince: ago(time.Hour), Created: ago(time.Hour), ScrubInterval: 168 * time.Hour,
-		Capacity: 400, Room: 400, DiskBytes: 100,
+		Capacity: 400, Room: 400, DiskBytes: 100, ShardBytes: 1000,
 	}
 	for i := range v.Shards {
 		add(i, admitted, is(shardset.Current))(v)
@@ -47,7 +47,7 @@ func add(index int, traits ...trait) change {
 			Index: index, Incarnation: shard.LastIncarnation, Name: name, Created: ago(time.Hour),
 			Claim: ClaimBound, Bytes: 100, RequestedBytes: 100, Expandable: true,
 			Node: Node{Name: "node" + name, Domain: "node" + name}, Pod: Pod{State: PodRunning, Address: name},
-			Health: shardset.ShardHealth{State: shardset.Blank},
+			Health: shardset.ShardHealth{State: shardset.Blank, FreeBytes: 1000},
 		})
 		set(index, traits...)(v)
 	}
@@ -138,6 +138,8 @@ func outdated(d *Disk) { d.Pod.Outdated = true }
 func moving(d *Disk)   { d.MoveRequested = true }
 func young(d *Disk)    { d.Created = now }
 func full(d *Disk)     { d.Health.Full = true }
+
+func free(bytes int64) trait { return func(d *Disk) { d.Health.FreeBytes = bytes } }
 
 var dead = downFor(time.Hour)
 

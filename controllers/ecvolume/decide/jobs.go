@@ -17,7 +17,6 @@ const (
 	pinnedTries = 2
 
 	firstRepairRetry, lastRepairRetry = 2 * time.Second, 5 * time.Minute
-	firstScrubRetry, lastScrubRetry   = time.Minute, 24 * time.Hour
 )
 
 // Repair is the arguments of a repair Job.
@@ -157,26 +156,6 @@ func (v *Volume) stale(job *Job) bool {
 		}
 	}
 	return known < v.K
-}
-
-func (v *Volume) planScrub(plan *Plan) {
-	repairs := v.Repair != nil || plan.Repair != nil || plan.RepairSoon
-	if v.Scrub != nil {
-		plan.StopScrub = v.Repair != nil || v.stale(v.Scrub)
-		return
-	}
-	plan.Scrub = !repairs && plan.Roll == nil && !v.Lingering && v.Margin() >= 0 && v.scrubDue()
-}
-
-func (v *Volume) scrubDue() bool {
-	last := v.LastScrub
-	if last == nil || last.CompletionTime == nil {
-		return v.ScrubRequest != "" || v.ScrubInterval > 0 && v.Now.Sub(v.Created) >= v.ScrubInterval
-	}
-	idle := v.Now.Sub(last.CompletionTime.Time)
-	return v.ScrubRequest != "" && v.ScrubRequest != last.Request ||
-		v.ScrubInterval > 0 && idle >= v.ScrubInterval ||
-		last.Failures > 0 && idle >= backoff(last.JobRun, firstScrubRetry, lastScrubRetry)
 }
 
 func backoff(run v1alpha1.JobRun, first, last time.Duration) time.Duration {

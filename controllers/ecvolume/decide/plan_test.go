@@ -8,6 +8,9 @@ import (
 
 	. "github.com/onsi/gomega"
 
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -134,7 +137,17 @@ func TestPods(t *testing.T) {
 func TestScrubbing(t *testing.T) {
 	const week = 168 * time.Hour
 	request := func(value string) change { return func(v *Volume) { v.ScrubRequest = value } }
+	paused := func(since time.Duration, skipped ...int32) change {
+		return func(v *Volume) {
+			v.ScrubRequest, v.ScrubProgress = "new", &v1alpha1.ScrubProgress{UpdateTime: metav1.NewTime(ago(since)), SkippedShards: skipped}
+		}
+	}
 	check(t, []scenario{
+		{"the next leg", healthy(paused(0)), "scrub"},
+		{"waits for a roll", healthy(paused(0), set(0, outdated)), "roll 0.1"},
+		{"and for a shard that restarts", healthy(paused(0), set(0, silent)), ""},
+		{"but not for long", healthy(paused(startPatience), set(0, silent)), "scrub"},
+		{"nor for one that was skipped already", healthy(paused(0, 0), set(0, silent)), "scrub"},
 		{"a week after creation", healthy(func(v *Volume) { v.Created = ago(week) }), "scrub"},
 		{"a week after the last", healthy(scrubbed(week, 0)), "scrub"},
 		{"not sooner", healthy(scrubbed(week-time.Second, 0)), ""},

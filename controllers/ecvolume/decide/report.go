@@ -77,7 +77,8 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 	if small.Reason == "" && plan.Room < v.Capacity {
 		small = Obstacle{"Resizing", "The shards' PVCs have not all grown yet."}
 	}
-	SetCondition(status, v1alpha1.ConditionResized, small, "The shards have room for the capacity.")
+	SetCondition(status, v1alpha1.ConditionResized, small, "The shards' PVCs are sized for the capacity.")
+	v.reportSpace(status)
 }
 
 // SetCondition makes a condition false for an obstacle, and otherwise true with the message allWell.

@@ -29,7 +29,11 @@ func TestReport(t *testing.T) {
 		{"one behind", healthy(set(0, behind), repairOf(0)), "Repairing 5 1/1 Redundant:Repairing"},
 		{"repair failed", healthy(set(0, behind), repaired(0, 1)), "Degraded 5 1/1 Redundant:RepairFailed"},
 		{"two down", healthy(first(2, silent)), "WritesPaused 4 0/0 Ready:WritesPaused Redundant:Degraded"},
-		{"two full", healthy(first(2, full)), "WritesPaused 6 0/2 Ready:WritesPaused"},
+		{"two full", healthy(first(2, full)), "WritesPaused 6 0/2 Ready:WritesPaused Spacious:DiskFull"},
+		{"full before any write has failed", healthy(set(0, free(0))), "Healthy 6 1/2 Spacious:DiskFull"},
+		{"other files take its room", healthy(set(0, free(500))), "Healthy 6 1/2 Spacious:DiskTooSmall"},
+		{"its own files do", healthy(set(0, free(500), func(d *Disk) { d.Health.UsedBytes = 500 })), "Healthy 6 1/2"},
+		{"silence is no lack of room", healthy(set(0, silent, free(0))), "Degraded 5 0/1 Redundant:Degraded"},
 		{"two down with w = k", healthy(first(2, silent), func(v *Volume) { v.W = 4 }), "Degraded 4 0/0 Redundant:Degraded"},
 		{"three down", healthy(first(3, silent)), "Unavailable 3 0/0 Ready:TooFewShards Readable:TooFewShards Redundant:TooFewShards"},
 		{"no spare node", healthy(set(0, dead), add(0, pod(PodUnschedulable))), "Degraded 5 0/1 Redundant:Degraded Provisioned:Unschedulable"},
@@ -61,6 +65,20 @@ func TestALackOfNodesLastsUntilThePodHasOne(t *testing.T) {
 		v := healthy(unformatted, set(0, pod(state)))
 		v.Report(Decide(v), Outcome{}, status)
 		g.Expect(LacksNodes(status)).To(Equal(state != PodStarting), "with the pod in state %d", state)
+	}
+}
+
+func TestADiskAtTheEdgeOfTooSmallDoesNotFlap(t *testing.T) {
+	g := NewWithT(t)
+	var status v1alpha1.ECVolumeStatus
+	for _, step := range []struct {
+		free    int64
+		message string
+	}{{985, ""}, {975, "too small"}, {985, "too small"}, {995, ""}, {985, ""}} {
+		v := healthy(set(2, free(step.free)))
+		v.Report(Decide(v), Outcome{}, &status)
+		g.Expect(meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionSpacious)).To(Equal(step.message == ""), "with %d free", step.free)
+		g.Expect(status.Shards[2].Message).To(ContainSubstring(step.message))
 	}
 }
 

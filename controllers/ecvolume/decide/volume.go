@@ -30,12 +30,15 @@ type Volume struct {
 	Capacity, DiskBytes int64
 	// Room is the capacity that the disks are already known to have room for.
 	Room int64
+	// ShardBytes is the most that one shard's files take at that capacity.
+	ShardBytes int64
 
 	// Repair and Scrub are the Jobs that have not ended. Lingering is true while a stopped Job's pod still runs.
 	Repair, Scrub *Job
 	Lingering     bool
 	LastRepair    *v1alpha1.RepairStatus
 	LastScrub     *v1alpha1.ScrubStatus
+	ScrubProgress *v1alpha1.ScrubProgress
 	Created       time.Time
 	ScrubInterval time.Duration
 	ScrubRequest  string

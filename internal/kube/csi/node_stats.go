@@ -102,7 +102,7 @@ func (n *node) problemOf(ctx context.Context, request *spec.NodeGetVolumeHealthR
 	case isStale(state, request.GetVolumePublishPath()):
 		return inaccessible("StaleMount", staleMount)
 	case state.Waiting != "":
-		return inaccessible("WaitingForShards", state.Waiting)
+		return inaccessible(engine.StatusReason(state.WaitingFor), state.Waiting)
 	case state.WriteShards < state.Shards:
 		return &spec.VolumeHealth_VolumeHealthEntry{
 			Status: spec.VolumeHealthErrorType_DEGRADED, Reason: "ShardsMissing",

@@ -33,6 +33,7 @@ const (
 	RepairComponent      = "repair"
 	ScrubComponent       = "scrub"
 	CredentialsComponent = "credentials"
+	AttachmentComponent  = "attachment"
 )
 
 // Finalizers of an ECVolume.
@@ -49,7 +50,7 @@ const CurrentGate = "ecvolume.io/current"
 // ShardPort is where a shard's pod listens.
 const ShardPort = 7420
 
-// MetricsPort is where shard and attachment pods serve Prometheus metrics.
+// MetricsPort is where shard and attachment pods serve Prometheus metrics, and an engine says what it waits for.
 const MetricsPort = 7421
 
 // The keys of a credentials Secret.

@@ -67,8 +67,12 @@ func describe(volume *v1alpha1.ECVolume, now time.Time) string {
 			status.HealthyShards, spec.Shards(), status.Tolerance.Data, status.Tolerance.Writes)
 	}
 	for _, condition := range status.Conditions {
-		if condition.Status != metav1.ConditionTrue && condition.Message != "" {
+		switch {
+		case condition.Message == "":
+		case condition.Status == metav1.ConditionFalse:
 			fmt.Fprintf(&b, "Not %s: %s\n", condition.Type, condition.Message)
+		case condition.Status == metav1.ConditionUnknown:
+			fmt.Fprintf(&b, "Not known to be %s: %s\n", condition.Type, condition.Message)
 		}
 	}
 	if len(status.Shards) > 0 {
@@ -81,6 +85,10 @@ func describe(volume *v1alpha1.ECVolume, now time.Time) string {
 		fmt.Fprintf(&b, "Last repair, of shards %v: %s\n", last.Shards, outcome(last.JobRun, fmt.Sprintf(
 			"rebuilt %s by reading %s; Reed-Solomon would read %s",
 			size.Format(last.RebuiltBytes), size.Format(last.ReadBytes), size.Format(last.ReedSolomonBytes))))
+	}
+	if scrub := status.Scrub; scrub != nil {
+		fmt.Fprintf(&b, "Unfinished scrub: %s; damaged blocks: %d found, %d mended%s\n",
+			progress.Line(scrub.CheckedBytes, scrub.TotalBytes, 0), scrub.DamagedBlocks, scrub.MendedBlocks, skipped(scrub.SkippedShards))
 	}
 	if status.LastScrub != nil {
 		fmt.Fprintf(&b, "Last scrub: %s\n", scrubOutcome(status.LastScrub))
@@ -120,8 +128,15 @@ func repairProgress(status *v1alpha1.ECVolumeStatus, now time.Time) string {
 }
 
 func scrubOutcome(scrub *v1alpha1.ScrubStatus) string {
-	return outcome(scrub.JobRun, fmt.Sprintf("checked %s; damaged blocks: %d found, %d mended",
-		size.Format(scrub.CheckedBytes), scrub.DamagedBlocks, scrub.MendedBlocks))
+	return outcome(scrub.JobRun, fmt.Sprintf("checked %s; damaged blocks: %d found, %d mended%s",
+		size.Format(scrub.CheckedBytes), scrub.DamagedBlocks, scrub.MendedBlocks, skipped(scrub.SkippedShards)))
+}
+
+func skipped(shards []int32) string {
+	if len(shards) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("; shards %v were not checked in full", shards)
 }
 
 func outcome(run v1alpha1.JobRun, success string) string {

@@ -65,6 +65,16 @@ var _ = Describe("a volume under repair", func() {
 		Expect(run(ctx, "status", "-n", namespace, "other")).Error().To(MatchError(ContainSubstring(`"other" not found`)))
 	})
 
+	It("shows what I/O waits for, claims nothing of an engine that is not heard, and shows an unfinished scrub", func() {
+		volume.Status.Conditions = []metav1.Condition{{Type: v1alpha1.ConditionResponsive, Status: metav1.ConditionFalse, Message: "why"}}
+		volume.Status.Scrub = &v1alpha1.ScrubProgress{CheckedBytes: 1024, TotalBytes: 4096, SkippedShards: []int32{1}}
+		Expect(describe(volume, started.Time)).To(And(
+			ContainSubstring("Not Responsive: why"), MatchRegexp(`Unfinished scrub: .*25% 1 KiB of 4 KiB.*shards \[1\] were not checked`),
+		))
+		volume.Status.Conditions[0].Status = metav1.ConditionUnknown
+		Expect(describe(volume, started.Time)).To(ContainSubstring("Not known to be Responsive: why"))
+	})
+
 	It("watches until it is interrupted", func(ctx SpecContext) {
 		watching, interrupt := context.WithCancel(ctx)
 		defer interrupt()

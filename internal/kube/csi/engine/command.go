@@ -43,6 +43,7 @@ func Command() *cobra.Command {
 			}
 			defer exporter.Close()
 			e := &engine{configPath: configPath, socket: Socket(socket), metrics: metrics.NewEngine(), log: log.Log}
+			ServeWait(exporter, id, e.metrics)
 			exporter.Start(e.metrics, e.log)
 			return e.run(command.Context(), shardset.Config{Credentials: credentials, Volume: id}, generation)
 		},
@@ -53,7 +54,7 @@ func Command() *cobra.Command {
 	flags.StringVar(&socket, "socket", "", "Unix socket on which to answer the node plugin")
 	flags.StringVar(&configPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
 	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
-	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics")
+	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics, and tell the operator what I/O waits for")
 	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
 	return command
 }

@@ -13,6 +13,8 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
 // SocketDir is where engines listen, on the node and in the pods that share it.
@@ -36,8 +38,9 @@ type Status struct {
 	// WriteShards of the Shards take writes.
 	WriteShards int `json:"writeShards"`
 	Shards      int `json:"shards"`
-	// Waiting says why I/O is paused, if it is.
-	Waiting string `json:"waiting"`
+	// Waiting says in words what I/O waits for, if it does. An older engine leaves WaitingFor empty.
+	Waiting    string            `json:"waiting"`
+	WaitingFor volume.WaitReason `json:"waitingFor,omitempty"`
 }
 
 // Socket is the path at which one engine listens once its disk is ready.

@@ -63,7 +63,7 @@ func (e *engine) run(stop context.Context, shards shardset.Config, generation ui
 	go e.followConfig(life, config)
 
 	e.log.Info("Opening the volume", "generation", generation, "shards", config.Shards)
-	if e.volume, err = volume.Open(stop, e.shards, volume.Options{Generation: generation, Log: e.log}); err != nil {
+	if e.volume, err = volume.Open(stop, e.shards, volume.Options{Generation: generation, Waits: e.metrics.Waits(), Log: e.log}); err != nil {
 		if stop.Err() != nil {
 			return nil
 		}
@@ -80,10 +80,12 @@ func (e *engine) run(stop context.Context, shards shardset.Config, generation ui
 }
 
 func (e *engine) serve(stop context.Context) (err error) {
+	// From here on the metrics are the open volume's, also while growing it waits.
+	timed := e.metrics.Watch(e.volume)
 	// So that a new file system fills the volume. A failure is tried again below.
 	_ = e.growVolume(stop)
 	e.diskCapacity.Store(e.volume.Capacity())
-	if e.disk, err = blockdev.Attach(e.metrics.Watch(e.volume), e.socket.label(), e.log); err != nil {
+	if e.disk, err = blockdev.Attach(timed, e.socket.label(), e.log); err != nil {
 		return err
 	}
 	release, abandon := context.WithCancel(context.WithoutCancel(stop))
@@ -202,6 +204,6 @@ func (e *engine) status() Status {
 	return Status{
 		Device: e.disk.Path(), Label: e.socket.label(), Capacity: e.diskCapacity.Load(),
 		Blank: !e.volume.HoldsData(), Stopping: e.stopping.Load(),
-		WriteShards: stats.WriteSet, Shards: e.shardCount, Waiting: stats.Waiting,
+		WriteShards: stats.WriteSet, Shards: e.shardCount, Waiting: stats.Waiting, WaitingFor: stats.WaitingFor,
 	}
 }

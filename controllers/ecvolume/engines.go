@@ -1,0 +1,171 @@
+package ecvolume
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/util/workqueue"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/attachment"
+	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+const (
+	// engineField indexes attachment pods by the namespace and name of their ECVolume.
+	engineField = "engine"
+
+	enginePeriod = 2 * time.Second
+	// unheardPeriod is for an engine that has long not answered, and may never.
+	unheardPeriod = 15 * time.Second
+	engineTimeout = 3 * time.Second
+	// engineRate bounds the questions per second, and stretches the periods beyond 200 mounted volumes.
+	// Times engineTimeout, it also bounds the connections that silent engines hold.
+	engineRate = 100
+)
+
+// reportEngine sets the condition Responsive from what the volume's engine last said.
+func (p *pass) reportEngine(ctx context.Context) error {
+	var pods corev1.PodList
+	if err := p.client.List(ctx, &pods, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
+		return err
+	}
+	if address := attachment.EngineAddress(pods.Items); address != "" {
+		p.engines.news(p.key, engineTarget{address, p.id}).Report(p.status)
+		return nil
+	}
+	p.engines.forget(p.key)
+	meta.RemoveStatusCondition(&p.status.Conditions, v1alpha1.ConditionResponsive)
+	return nil
+}
+
+// volumeOfEngine believes labels only in the operator's own namespace, where no tenant can make a pod.
+func (r *reconciler) volumeOfEngine(pod client.Object) (types.NamespacedName, bool) {
+	volume, ok := attachment.VolumeOf(pod)
+	return volume, ok && pod.GetNamespace() == r.Namespace && pod.GetLabels()[names.ComponentLabel] == names.AttachmentComponent
+}
+
+func (r *reconciler) indexEngine(pod client.Object) []string {
+	if volume, ok := r.volumeOfEngine(pod); ok {
+		return []string{volume.String()}
+	}
+	return nil
+}
+
+func (r *reconciler) requestVolumeOfEngine(_ context.Context, pod client.Object) []reconcile.Request {
+	if volume, ok := r.volumeOfEngine(pod); ok {
+		return []reconcile.Request{{NamespacedName: volume}}
+	}
+	return nil
+}
+
+type engineTarget struct {
+	address string
+	volume  shardserver.VolumeID
+}
+
+// engineWatcher asks each engine what it waits for, in a goroutine of its own, and wakes the controller only with news.
+// The operator asks because an engine has no API token, and cannot tell its shards when it is cut off from them.
+type engineWatcher struct {
+	ask   func(context.Context, string, shardserver.VolumeID) (engine.Wait, error)
+	turns *rate.Limiter
+
+	mu      sync.Mutex
+	spawn   func(types.NamespacedName, *engineWatch)
+	watches map[types.NamespacedName]*engineWatch
+}
+
+type engineWatch struct {
+	engineTarget
+	cancel context.CancelFunc
+	news   atomic.Pointer[decide.EngineNews] // never nil
+}
+
+func newEngineWatcher() *engineWatcher {
+	return &engineWatcher{ask: engine.AskWait, turns: rate.NewLimiter(engineRate, 1), watches: map[types.NamespacedName]*engineWatch{}}
+}
+
+// Start makes the watcher a source of the controller, which calls it before any reconcile.
+func (w *engineWatcher) Start(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.spawn = func(volume types.NamespacedName, watch *engineWatch) {
+		var watchCtx context.Context
+		watchCtx, watch.cancel = context.WithCancel(ctx)
+		go w.run(watchCtx, watch, func() { queue.Add(reconcile.Request{NamespacedName: volume}) })
+	}
+	return nil
+}
+
+func (*engineWatcher) String() string { return "engines' waits" }
+
+// news returns what is known of an engine, and starts to watch it in place of any other of that volume's.
+func (w *engineWatcher) news(volume types.NamespacedName, target engineTarget) decide.EngineNews {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if standing := w.watches[volume]; standing != nil {
+		if standing.engineTarget == target {
+			return *standing.news.Load()
+		}
+		standing.cancel()
+	}
+	fresh := &engineWatch{engineTarget: target}
+	fresh.news.Store(&decide.EngineNews{})
+	w.watches[volume] = fresh
+	w.spawn(volume, fresh)
+	return decide.EngineNews{}
+}
+
+func (w *engineWatcher) forget(volume types.NamespacedName) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if standing := w.watches[volume]; standing != nil {
+		standing.cancel()
+		delete(w.watches, volume)
+	}
+}
+
+func (w *engineWatcher) run(ctx context.Context, watch *engineWatch, wake func()) {
+	var listener decide.EngineListener
+	for w.turns.Wait(ctx) == nil {
+		if wait, err := w.waitOf(ctx, watch.engineTarget); err != nil {
+			listener.Miss(time.Now())
+		} else {
+			listener.Hear(time.Now(), wait)
+		}
+		if news := listener.News; news != *watch.news.Load() {
+			watch.news.Store(&news)
+			wake()
+		}
+		period := enginePeriod
+		if listener.News.Status == metav1.ConditionUnknown {
+			period = unheardPeriod
+		}
+		if pause.For(ctx, period) != nil {
+			return
+		}
+	}
+}
+
+func (w *engineWatcher) waitOf(ctx context.Context, target engineTarget) (decide.Obstacle, error) {
+	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
+	defer cancel()
+	wait, err := w.ask(ctx, target.address, target.volume)
+	if err != nil || wait.Reason == "" {
+		return decide.Obstacle{}, err
+	}
+	return decide.Obstacle{Reason: engine.StatusReason(wait.Reason), Message: clip("I/O is waiting: " + wait.Words)}, nil
+}

@@ -1,0 +1,145 @@
+package ecvolume
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/internal/engine/repair"
+)
+
+const stopAfterFlag = "--stop-after="
+
+// startScrub starts the next leg of the scrub under way, or the first of a new one.
+func (p *pass) startScrub(ctx context.Context) {
+	// The position is kept in the status, since a pod's files go with the pod.
+	args := []string{"--state-file=", stopAfterFlag + p.scrubLeg().String()}
+	earlier := p.scrubSoFar()
+	if earlier.Position != nil {
+		text, _ := json.Marshal(earlier) // strings and integers always encode
+		args = append(args, "--resume="+string(text))
+	}
+	job := p.newJob(scrubJobs, p.observed.Addresses(), args...)
+	job.Annotations = map[string]string{v1alpha1.ScrubAnnotation: p.observed.ScrubRequest}
+	job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
+	if p.startJob(ctx, p.scrubs, job) && earlier.Position == nil {
+		p.event(job, corev1.EventTypeNormal, "ScrubStarted", fmt.Sprintf("Job %s is verifying every block", job.Name))
+	}
+}
+
+// scrubLeg goes by the last Job, which is still there unless it was stopped.
+func (p *pass) scrubLeg() time.Duration {
+	var previous time.Duration
+	if job, progress := p.job(scrubJobs), p.status.Scrub; job != nil && progress != nil && progress.JobUID == string(job.UID) && !p.lastScrubWas(progress.JobUID) {
+		previous, _ = time.ParseDuration(flagOf(job, stopAfterFlag))
+	}
+	return decide.NextScrubLeg(cmp.Or(p.ShortestScrubLeg, decide.ShortestScrubLeg), previous)
+}
+
+func (p *pass) lastScrubWas(jobUID string) bool {
+	return p.status.LastScrub != nil && p.status.LastScrub.JobUID == jobUID
+}
+
+// scrubSoFar returns the report to resume from. It is zero if there is none, or a Job would refuse it for ever.
+func (p *pass) scrubSoFar() repair.ScrubReport {
+	progress := p.status.Scrub
+	if progress == nil {
+		return repair.ScrubReport{}
+	}
+	report := repair.ScrubReport{
+		CheckedBytes: progress.CheckedBytes, TotalBytes: progress.TotalBytes,
+		DamagedBlocks: int(progress.DamagedBlocks), MendedBlocks: int(progress.MendedBlocks), DamageLeft: repair.DamageLeft(progress.DamageLeft),
+		Skipped: convertIndexes[int](progress.SkippedShards), Position: new(repair.ScrubPosition(progress.Position)),
+	}
+	if !p.resumable(report) {
+		return repair.ScrubReport{}
+	}
+	return report
+}
+
+func (p *pass) resumable(report repair.ScrubReport) bool {
+	return report.CheckResumable(p.id, len(p.observed.Shards)) == nil
+}
+
+func convertIndexes[To, From int | int32](indexes []From) (converted []To) {
+	for _, index := range indexes {
+		converted = append(converted, To(index))
+	}
+	return converted
+}
+
+// recordScrub takes in the end of a leg: it paused, it finished the scrub, or it failed and is to be tried again.
+func (p *pass) recordScrub(job *batchv1.Job, s summary) {
+	earlier, progress, resumable := p.scrubSoFar(), p.status.Scrub, p.resumable(s.ScrubReport)
+	switch {
+	case flagOf(job, stopAfterFlag) == "":
+		s.Finished = true // the Job of an earlier release, which knew no legs
+	case !s.Finished && !resumable:
+		// It counts for nothing. Even a success may only have been a pause.
+		s.ScrubReport, s.Error = earlier, cmp.Or(s.Error, "its pod was deleted before its result was read")
+	case s.Finished && len(s.Behind) > 0 && s.DamageLeft == "":
+		// Nothing is lost. The survey finds the same shards behind, and a repair follows.
+		s.Error = ""
+	}
+	p.announceDamage(job, earlier, s.ScrubReport)
+
+	last := cmp.Or(p.status.LastScrub, &v1alpha1.ScrubStatus{})
+	failures := last.Failures
+	if !s.Finished && progress != nil && last.CompletionTime.Before(&progress.UpdateTime) {
+		failures = 0 // a leg has ended well since, and a long scrub must not wait ever longer for unrelated deaths
+	}
+	run := &v1alpha1.ScrubStatus{
+		JobRun: endOf(job, s, failures), Request: job.Annotations[v1alpha1.ScrubAnnotation], CheckedBytes: s.CheckedBytes,
+		DamagedBlocks: int64(s.DamagedBlocks), MendedBlocks: int64(s.MendedBlocks), SkippedShards: convertIndexes[int32](s.Skipped),
+	}
+	if earlier.Position == nil {
+		progress = &v1alpha1.ScrubProgress{Request: run.Request, StartTime: run.StartTime}
+	}
+	switch {
+	case s.Finished:
+		// A request that was made on the way gets a whole scrub of its own.
+		run.Request, p.status.Scrub = progress.Request, nil
+	case resumable:
+		p.status.Scrub = &v1alpha1.ScrubProgress{
+			Request: progress.Request, StartTime: progress.StartTime, UpdateTime: *run.CompletionTime, JobUID: run.JobUID,
+			CheckedBytes: run.CheckedBytes, TotalBytes: s.TotalBytes, DamagedBlocks: run.DamagedBlocks, MendedBlocks: run.MendedBlocks,
+			DamageLeft: string(s.DamageLeft), SkippedShards: run.SkippedShards, Position: v1alpha1.ScrubPosition(*s.Position),
+		}
+	}
+	if !s.Paused {
+		p.status.LastScrub = run
+		p.announceScrub(job, run)
+	}
+}
+
+// announceDamage tells of what one leg found. The end of the scrub may be days away.
+func (p *pass) announceDamage(job *batchv1.Job, before, after repair.ScrubReport) {
+	damaged, mended := after.DamagedBlocks-before.DamagedBlocks, after.MendedBlocks-before.MendedBlocks
+	p.announcements = append(p.announcements, func() { add(damagedBlocks, int64(damaged)) })
+	if mended > 0 {
+		p.announce(job, corev1.EventTypeWarning, "DamageMended", fmt.Sprintf("The scrub found %d damaged blocks and mended %d", damaged, mended))
+	}
+	if !after.Finished && after.DamageLeft != before.DamageLeft {
+		p.announce(job, corev1.EventTypeWarning, "DamageLeft", fmt.Sprintf("The scrub could not mend some damage (%s), and goes on", after.DamageLeft))
+	}
+}
+
+func (p *pass) announceScrub(job *batchv1.Job, run *v1alpha1.ScrubStatus) {
+	if run.Error != "" {
+		p.announcements = append(p.announcements, scrubFailures.Inc)
+		p.announce(job, corev1.EventTypeWarning, "ScrubFailed", "The scrub failed: "+run.Error)
+		return
+	}
+	note := fmt.Sprintf("Verified %d bytes", run.CheckedBytes)
+	if len(run.SkippedShards) > 0 {
+		note += ", but not all of " + decide.NameShards(run.SkippedShards)
+	}
+	p.announce(job, corev1.EventTypeNormal, "ScrubCompleted", note)
+}
