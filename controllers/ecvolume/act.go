@@ -125,7 +125,7 @@ func (p *pass) setGates(ctx context.Context) (allSet bool) {
 		if disk.Admitted {
 			gate.Reason = admittedReason
 		}
-		if serving && disk.Dependable() {
+		if serving && disk.Ready() {
 			gate.Status = corev1.ConditionTrue
 		}
 		if serving && disk.Pod.State == decide.PodRunning && disk.Health.State == shardset.Unreachable && disk.Node.DownSince.IsZero() {

@@ -85,7 +85,7 @@ func (p *pass) hear(ctx context.Context, a *answer) {
 		if disk := shard.Primary(); disk != nil && i < len(a.health.Shards) {
 			disk.Health = a.health.Shards[i]
 			wasHealthy := i < len(p.status.Shards) && p.status.Shards[i].State == v1alpha1.ShardHealthy
-			if wasHealthy && !disk.Current() && disk.Health.Problem != "" {
+			if wasHealthy && !disk.Healthy() && disk.Health.Problem != "" {
 				log.Info("A shard has a problem", "shard", disk.Name, "problem", disk.Health.Problem)
 			}
 		}

@@ -50,13 +50,13 @@ func (q question) put(ctx context.Context) answer {
 	trusted := q
 	trusted.Addresses, trusted.WithCandidates = without(q.Addresses, q.Doubtful), without(q.WithCandidates, q.Doubtful)
 	a := trusted.putToAll(ctx)
-	current := 0
+	healthy := 0
 	for _, shard := range a.health.Shards {
 		if shard.State == shardset.Current {
-			current++
+			healthy++
 		}
 	}
-	if current == 0 || current < a.health.MinWriteShards {
+	if healthy == 0 || healthy < a.health.MinWriteShards {
 		return q.putToAll(ctx)
 	}
 	return a

@@ -20,7 +20,7 @@ const (
 func (v *Volume) planDisks(index int, plan *Plan) {
 	shard := v.Shards[index]
 	serving, candidate := shard.Serving(), shard.Candidate()
-	if v.Formatted && candidate.usable() {
+	if v.Formatted && candidate.voter() {
 		plan.Admit = append(plan.Admit, candidate)
 		return
 	}
@@ -33,14 +33,14 @@ func (v *Volume) planDisks(index int, plan *Plan) {
 	for _, disk := range shard.Disks {
 		switch {
 		case disk == serving || disk == candidate || v.repairing(index):
-		case serving.Current() && disk.Incarnation < serving.Incarnation:
+		case serving.Healthy() && disk.Incarnation < serving.Incarnation:
 			remove(disk, serving.Name+" has taken over and holds all the data")
 		case !disk.Admitted:
 			remove(disk, "it never became part of the volume")
 		}
 	}
 
-	if candidate != nil && serving.usable() && v.reasonToReplace(serving) == "" {
+	if candidate != nil && serving.voter() && v.reasonToReplace(serving) == "" {
 		if !v.repairing(index) && candidate.Health.State != shardset.Foreign {
 			remove(candidate, serving.Name+" no longer needs replacing")
 		}

@@ -40,18 +40,18 @@ func (v *Volume) needs(plan *Plan) needs {
 	needs := needs{gathering: len(plan.NewDisks) > 0}
 	for _, shard := range v.Shards {
 		serving, candidate := shard.Serving(), shard.Candidate()
-		if candidate != nil && (v.Margin() < 0 || v.reasonToReplace(candidate) != "" || serving.usable() && v.reasonToReplace(serving) == "") {
+		if candidate != nil && (v.Margin() < 0 || v.reasonToReplace(candidate) != "" || serving.voter() && v.reasonToReplace(serving) == "") {
 			candidate = nil
 		}
 		switch {
-		case candidate.fillable() && serving.usable():
+		case candidate.repairable() && serving.voter():
 			needs.move = append(needs.move, candidate)
-		case candidate.fillable():
+		case candidate.repairable():
 			needs.rebuild = append(needs.rebuild, candidate)
-		case serving.fillable() && serving.usable() && v.canCatchUp(serving):
+		case serving.repairable() && serving.voter() && v.canCatchUp(serving):
 			needs.catchUp = append(needs.catchUp, serving)
 		}
-		if candidate != nil && !candidate.fillable() && candidate.Pod.State != PodUnschedulable && v.Now.Sub(candidate.Created) < gatherPeriod {
+		if candidate != nil && !candidate.repairable() && candidate.Pod.State != PodUnschedulable && v.Now.Sub(candidate.Created) < gatherPeriod {
 			needs.gathering = true
 		}
 	}
@@ -60,12 +60,12 @@ func (v *Volume) needs(plan *Plan) needs {
 
 // canCatchUp reports whether k others can help a shard. One that only missed a decision can be its own k-th.
 func (v *Volume) canCatchUp(disk *Disk) bool {
-	voters := v.count((*Disk).votes)
+	voters := v.count((*Disk).writable)
 	return voters > v.K || voters == v.K && disk.Health.MissingBytes == 0
 }
 
-// fillable reports whether the disk lacks data, and a Job beside it could give it some.
-func (d *Disk) fillable() bool {
+// repairable reports whether the disk lacks data, and a Job beside it could give it some.
+func (d *Disk) repairable() bool {
 	return d != nil && d.Node.up() && d.Pod.State != PodTerminating && !d.Health.Full && !d.Health.Failed &&
 		slices.Contains([]shardset.ShardState{shardset.Blank, shardset.Joining, shardset.Behind}, d.Health.State)
 }
@@ -109,13 +109,13 @@ func (v *Volume) planRepair(plan *Plan) {
 
 // affordable returns the moves that one pass can make. Admitting their new disks takes k shards that stay put.
 func (v *Volume) affordable(moves []*Disk) (chosen []*Disk) {
-	spare := v.count((*Disk).votes) - v.K
+	spare := v.count((*Disk).writable) - v.K
 	for _, disk := range moves {
 		outgoing := v.Shards[disk.Index].Serving()
 		switch {
 		case outgoing.MoveRequested && len(chosen) > 0:
 			// Each hand-over leaves the writer a shard short for a moment, and this one is in no hurry.
-		case !outgoing.votes() && spare >= 0:
+		case !outgoing.writable() && spare >= 0:
 			chosen = append(chosen, disk)
 		case spare > 0:
 			chosen = append(chosen, disk)

@@ -202,7 +202,7 @@ func TestNothingThatMayBeTheLastCopyIsRemoved(t *testing.T) {
 		for _, removal := range plan.Remove {
 			removals++
 			heir := v.Shards[removal.Disk.Index].Serving()
-			if v.Margin() < 0 || removal.Disk.Admitted && (!heir.Current() || heir.Incarnation <= removal.Disk.Incarnation) {
+			if v.Margin() < 0 || removal.Disk.Admitted && (!heir.Healthy() || heir.Incarnation <= removal.Disk.Incarnation) {
 				t.Fatalf("removes %s: %s", removal.Disk.Name, describe(v, plan))
 			}
 		}

@@ -15,7 +15,7 @@ func (v *Volume) planPods(plan *Plan) {
 				plan.StartPods = append(plan.StartPods, disk)
 			case pod.State == PodEnded,
 				pod.State == PodUnschedulable && (pod.Outdated || pod.Misplaced),
-				pod.State == PodStarting && pod.Outdated && v.Surveyed && !disk.usable() && disk.Node.up() && !disk.Node.Cordoned:
+				pod.State == PodStarting && pod.Outdated && v.Surveyed && !disk.voter() && disk.Node.up() && !disk.Node.Cordoned:
 				plan.StopPods = append(plan.StopPods, disk)
 			}
 		}
@@ -30,7 +30,7 @@ func (v *Volume) planRoll(plan *Plan) {
 	var next *Disk
 	for _, shard := range v.Shards {
 		disk := shard.Serving()
-		if !disk.Dependable() || !disk.Node.up() {
+		if !disk.Ready() || !disk.Node.up() {
 			return
 		}
 		// A pod would not get back onto a cordoned node.

@@ -27,9 +27,9 @@ type Outcome struct {
 // Report writes a surveyed volume's state into its status. The same state always gives the same words, so an
 // idle volume costs no writes.
 func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeStatus) {
-	writable := v.count((*Disk).writable)
+	writable := v.count((*Disk).writableWithRoom)
 	status.TotalShards = int32(len(v.Shards))
-	status.HealthyShards = int32(v.count((*Disk).Current))
+	status.HealthyShards = int32(v.count((*Disk).Healthy))
 	status.MinWriteShards = int32(v.W)
 	status.Tolerance = v1alpha1.Tolerance{Data: int32(max(v.Margin(), 0)), Writes: int32(max(min(writable-v.W, v.Margin()), 0))}
 	if v.Formatted && plan.Room > 0 {
@@ -168,9 +168,9 @@ func (v *Volume) shardStatus(index int) v1alpha1.ShardStatus {
 		status.Replacement = candidate.Name
 	}
 	switch {
-	case disk.Current():
+	case disk.Healthy():
 		status.State = v1alpha1.ShardHealthy
-	case disk.usable():
+	case disk.voter():
 		status.State = v1alpha1.ShardBehind
 	case disk.Health.State == shardset.Unreachable && disk.Claim <= ClaimBound && !disk.Node.Gone:
 		status.State = v1alpha1.ShardUnreachable

@@ -54,7 +54,7 @@ func (v *Volume) scrubAwaitsShard() bool {
 		return false
 	}
 	for i, shard := range v.Shards {
-		if !shard.Serving().Current() && !slices.Contains(progress.SkippedShards, int32(i)) {
+		if !shard.Serving().Healthy() && !slices.Contains(progress.SkippedShards, int32(i)) {
 			return true
 		}
 	}

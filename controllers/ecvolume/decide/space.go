@@ -25,7 +25,7 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	var full, small []int
 	for i, shard := range v.Shards {
 		switch disk := shard.Serving(); {
-		case !disk.votes():
+		case !disk.writable():
 		case disk.Health.Full || disk.Health.FreeBytes == 0:
 			full = append(full, i)
 			status.Shards[i].Message = cmp.Or(status.Shards[i].Message, "its disk is full")

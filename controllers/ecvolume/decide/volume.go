@@ -175,19 +175,19 @@ func (v *Volume) Addresses() []string {
 	return addresses
 }
 
-// Current reports whether the disk answers and holds all its data.
-func (d *Disk) Current() bool { return d != nil && d.Health.State == shardset.Current }
+// Healthy reports whether the disk answers and holds all its data.
+func (d *Disk) Healthy() bool { return d != nil && d.Health.State == shardset.Current }
 
-// usable reports whether the disk answers as a member of the volume.
-func (d *Disk) usable() bool { return d.Current() || d != nil && d.Health.State == shardset.Behind }
+// voter reports whether the disk counts towards a quorum: it is healthy or behind.
+func (d *Disk) voter() bool { return d.Healthy() || d != nil && d.Health.State == shardset.Behind }
 
-// votes reports whether the disk can record a decision, which a full one still can.
-func (d *Disk) votes() bool { return d.usable() && !d.Health.Failed }
+// writable reports whether the disk is a voter that has not failed. Even a full one can record a decision.
+func (d *Disk) writable() bool { return d.voter() && !d.Health.Failed }
 
-func (d *Disk) writable() bool { return d.votes() && !d.Health.Full }
+func (d *Disk) writableWithRoom() bool { return d.writable() && !d.Health.Full }
 
-// Dependable reports whether the disk holds all its data and takes more, so that another shard can be spared.
-func (d *Disk) Dependable() bool { return d.Current() && d.writable() && d.Pod.State == PodRunning }
+// Ready reports whether the disk's pod is to be Ready: it is healthy and has room, so another shard can be spared.
+func (d *Disk) Ready() bool { return d.Healthy() && d.writableWithRoom() && d.Pod.State == PodRunning }
 
 func (v *Volume) count(is func(*Disk) bool) int {
 	count := 0
@@ -201,12 +201,12 @@ func (v *Volume) count(is func(*Disk) bool) int {
 
 // Margin is how many more shards can be lost without losing data. While it is negative, what is missing may be
 // the last copy of something.
-func (v *Volume) Margin() int { return v.count((*Disk).Current) - v.K }
+func (v *Volume) Margin() int { return v.count((*Disk).Healthy) - v.K }
 
 // Settled reports whether every shard is one healthy disk that is staying where it is.
 func (v *Volume) Settled() bool {
 	for _, shard := range v.Shards {
-		if len(shard.Disks) != 1 || !shard.Serving().Current() || v.reasonToReplace(shard.Serving()) != "" {
+		if len(shard.Disks) != 1 || !shard.Serving().Healthy() || v.reasonToReplace(shard.Serving()) != "" {
 			return false
 		}
 	}
