@@ -60,8 +60,8 @@ func (v *Volume) needs(plan *Plan) needs {
 
 // canCatchUp reports whether k others can help a shard. One that only missed a decision can be its own k-th.
 func (v *Volume) canCatchUp(disk *Disk) bool {
-	voters := v.count((*Disk).writable)
-	return voters > v.K || voters == v.K && disk.Health.MissingBytes == 0
+	writable := v.count((*Disk).writable)
+	return writable > v.K || writable == v.K && disk.Health.MissingBytes == 0
 }
 
 // repairable reports whether the disk lacks data, and a Job beside it could give it some.

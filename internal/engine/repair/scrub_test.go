@@ -108,7 +108,7 @@ func TestARebuiltBlockMustMatchTheWritersChecksum(t *testing.T) {
 		if report, err := Run(t.Context(), c.Connect(), Options{Indexes: []int{1}}); !errors.Is(err, shardset.ErrLost) || report.RebuiltBytes != 0 {
 			t.Fatalf("got %+v, %v", report, err)
 		}
-		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); err != nil || report.MendedBlocks != 1 {
+		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); !errors.Is(err, ErrBehind) || report.MendedBlocks != 1 {
 			t.Fatalf("got %+v, %v", report, err)
 		}
 		run(t, c, Options{Indexes: []int{1}})
