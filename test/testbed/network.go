@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,6 +26,8 @@ type Fate struct {
 	Lost, Unanswered bool
 	// Reset tells the sender at once that the connection broke, where it would have heard nothing.
 	Reset bool
+	// Diverted, if set, is the machine that answers at the address instead.
+	Diverted *Machine
 }
 
 // A Route decides the fate of a client's requests. Method is the name of the call, such as "Append".
@@ -108,7 +111,7 @@ func (c *conn) Invoke(ctx context.Context, method string, args, reply any, _ ...
 	c.network.inFlight.Go(func() {
 		var err error
 		if time.Sleep(fate.There); !fate.Lost {
-			response, err = c.to.serve(method, request)
+			response, err = cmp.Or(fate.Diverted, c.to).serve(method, request)
 		}
 		if time.Sleep(fate.Back); !fate.Lost && !fate.Unanswered {
 			answered <- err
