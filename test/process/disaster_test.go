@@ -2,9 +2,13 @@ package process
 
 import (
 	"bytes"
+	"io/fs"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestKDirectoriesAreEnough(t *testing.T) {
@@ -51,7 +55,8 @@ func TestRotPastThePromiseIsReportedAndSalvaged(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 6, 4, "32Mi", plainText)
 	data := v.fill(32 * mebibyte)
-	for _, i := range []int{0, 1, 2} {
+	// The rot is within one sub-symbol, and the others make up for that on three shards or even four.
+	for i := range 5 {
 		v.rot(i)
 	}
 	kept := v.writeFile("kept", []byte("an earlier export"))
@@ -83,4 +88,69 @@ func TestAcceptingALossMakesTheRestUsable(t *testing.T) {
 	v.run("repair", "--index", "0,1,2").succeeds()
 	v.kill(3, 4)
 	v.expectContent(data)
+}
+
+// rotFourBytes damages one piece in the first block of a shard's largest file.
+func (v *volume) rotFourBytes(index int) {
+	var largest fs.FileInfo
+	walk(v.shards[index].dir, func(_ string, info fs.FileInfo) {
+		if largest == nil || info.Size() > largest.Size() {
+			largest = info
+		}
+	})
+	path := filepath.Join(v.shards[index].dir, largest.Name())
+	content, err := os.ReadFile(path)
+	must(v.t, err)
+	for i := range 4 {
+		content[100_000+i] ^= 0xff
+	}
+	must(v.t, os.WriteFile(path, content, 0o600))
+}
+
+func TestARecoveryOutlastsARestartAndGivesUpOnlyWhatIsLost(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "64Mi", plainText)
+	data := v.fill(64 * mebibyte)
+	v.wipe(0, 1)
+	v.rotFourBytes(2)
+	salvaged := v.expectSalvage(data)
+	// The column has nine pages without a shard, and the other pieces of shard 2 determine at least two of them.
+	if salvaged.LostBytes > 28<<10 {
+		t.Errorf("four rotten bytes cost %d", salvaged.LostBytes)
+	}
+
+	// Once a blank shard has a superblock, the recovery is past its look at who answers.
+	recovery := v.run("recover", "--accept-loss", "--output", "json").start()
+	eventually(t, "the recovery has begun", func() bool {
+		_, err := os.Stat(filepath.Join(v.shards[0].dir, "superblock.0"))
+		return err == nil
+	})
+	v.kill(3)
+	time.Sleep(3 * time.Second)
+	v.restart(3)
+	if recovery.wait() != 0 {
+		recovery = v.run("recover", "--accept-loss", "--output", "json")
+	}
+	if recovered := parseSummary(t, recovery.succeeds()); !slices.Equal(recovered.Lost, salvaged.Lost) {
+		t.Errorf("recover gave up %+v, and only %+v is lost", recovered.Lost, salvaged.Lost)
+	}
+	v.run("repair", "--index", "0,1").succeeds()
+	v.kill(2, 3)
+	if after := v.expectSalvage(data); !slices.Equal(after.Lost, salvaged.Lost) {
+		t.Errorf("%+v is lost in the end, and only %+v was before", after.Lost, salvaged.Lost)
+	}
+}
+
+func TestALossIsNotAcceptedWhileAListedShardIsDown(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "16Mi", plainText)
+	data := v.fill(16 * mebibyte)
+	v.wipe(0, 4)
+	v.kill(5)
+	v.expectRefusals([]refusal{
+		{v.run("export", "--accept-loss", "--timeout=1s", "image"), "address empty"},
+		{v.run("recover", "--accept-loss", "--timeout=1s"), "address empty"},
+	})
+	v.shards[5].address = ""
+	v.expectSalvage(data)
 }

@@ -1,7 +1,9 @@
 package repair
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -28,6 +30,8 @@ type stripeWork struct {
 	wanted shardset.Mask
 	// lacking have no intact block. away did not answer.
 	lacking, away shardset.Mask
+	// damaged said so when they were read. They are lacking or wanted, but may have intact pieces.
+	damaged shardset.Mask
 	// blocks is by index. Those in have match the writer's checksums.
 	blocks [][]byte
 	have   shardset.Mask
@@ -39,6 +43,12 @@ func (s *stripeWork) rebuilt() bool { return s.wanted&^s.have == 0 }
 func (s *stripeWork) accept(index int, block []byte) {
 	if shardserver.Checksum(block) == s.Checksums[index] {
 		s.blocks[index], s.have = block, s.have|shardset.MaskOf(index)
+	}
+}
+
+func (s *stripeWork) noteDamage(index int, err error) {
+	if errors.Is(err, shardserver.ErrDamaged) {
+		s.damaged |= shardset.MaskOf(index)
 	}
 }
 
@@ -76,12 +86,31 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 			}
 		}
 	}
+	var first error
 	for _, s := range stripes {
 		if s.rebuilt() {
 			continue
 		}
-		// An outgoing shard that did not answer may yet supply its block.
-		if g.Hopeless(s.gone()) && (b.previous == nil || b.previous.Responsive() == b.previous.Addressed()) {
+		if err := b.rebuildByColumns(ctx, segment, s, reasons); err != nil {
+			first = cmp.Or(first, err)
+			// The shards that kept this stripe waiting would do the same to each of the others.
+			if !errors.Is(err, shardset.ErrLost) {
+				break
+			}
+		}
+	}
+	// An outgoing shard that did not answer may yet supply its block.
+	if errors.Is(first, shardset.ErrLost) && b.previous != nil && b.previous.Responsive() != b.previous.Addressed() {
+		return g.Unavailable(reasons, "rebuilding needs %d helpers, or the shard that is being replaced", g.K)
+	}
+	return first
+}
+
+// rebuildByColumns is for a stripe that has no k whole blocks. The intact pieces of damaged ones may make up for that.
+func (b *rebuilder) rebuildByColumns(ctx context.Context, segment shardserver.SegmentID, s *stripeWork, reasons shardset.Results) error {
+	g := b.group
+	if absent := s.gone() &^ s.damaged; (absent | s.away).Count() > g.N-g.K {
+		if g.Hopeless(absent) {
 			return fmt.Errorf("%w: segment %v at %d", shardset.ErrLost, segment, s.Offset)
 		}
 		for i := range (s.lacking &^ s.wanted).Each() {
@@ -89,8 +118,24 @@ func (b *rebuilder) rebuild(ctx context.Context, segment shardserver.SegmentID, 
 		}
 		return g.Unavailable(reasons, "rebuilding needs %d helpers", g.K)
 	}
+	size := s.SubSymbolSize * g.SubSymbols
+	for i := range (s.wanted &^ s.have).Each() {
+		if err := pace(ctx, b.limiter, g.N*size); err != nil {
+			return err
+		}
+		block := make([]byte, size)
+		if err := shardset.Worst(g.Read(ctx, []shardset.Extent{{Segment: segment, Layout: s.Layout(), Offset: i * size, Into: block}})); err != nil {
+			return err
+		}
+		b.readBytes.Add(int64(g.K * size))
+		if s.accept(i, block); !s.have.Has(i) {
+			return fmt.Errorf("segment %v at %d: %w", segment, s.Offset, errMismatch)
+		}
+	}
 	return nil
 }
+
+var errMismatch = fmt.Errorf("%w: a rebuilt block does not match the writer's checksum; a scrub finds the helper at fault", shardset.ErrLost)
 
 // lostBlocks returns the blocks to plan without, and whether enough are left. It avoids shards that have lately
 // not answered, as far as it can.
@@ -120,7 +165,7 @@ func (b *rebuilder) rebuildAlike(ctx context.Context, segment shardserver.Segmen
 	for j, s := range stripes {
 		whole := true
 		for i, err := range fetched[j].errs {
-			if shardset.Definite(err) {
+			if s.noteDamage(i, err); shardset.Definite(err) {
 				s.lacking |= shardset.MaskOf(i)
 			} else if err != nil {
 				s.away, reasons[i] = s.away|shardset.MaskOf(i), err
@@ -151,7 +196,7 @@ func (b *rebuilder) compute(s *stripeWork, plan *mdscode.RepairPlan, lost shards
 		}
 	}
 	if !s.rebuilt() {
-		return fmt.Errorf("%w: a rebuilt block does not match the writer's checksum; a scrub finds the helper at fault", shardset.ErrLost)
+		return errMismatch
 	}
 	return nil
 }
@@ -170,7 +215,7 @@ func (b *rebuilder) copyFrom(ctx context.Context, source *shardset.Group, segmen
 			return err
 		}
 		for j, s := range wanting {
-			if fetched[j].errs[i] == nil {
+			if s.noteDamage(i, fetched[j].errs[i]); fetched[j].errs[i] == nil {
 				s.accept(i, fetched[j].sent[i])
 			}
 		}

@@ -48,7 +48,9 @@ func TestAScrubReportsWhatItCannotMendAndMendsTheRest(t *testing.T) {
 		write(t, c, 0, 1<<20)
 		names := segmentNames(c)
 		for _, m := range c.Shards[:3] {
-			m.Disk.Rot(names[0], 9000)
+			for at := int64(1000); at < 30000; at += 1000 {
+				m.Disk.Rot(names[0], at)
+			}
 		}
 		c.Shards[0].Disk.Rot(names[1], 9000)
 		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); !errors.Is(err, shardset.ErrLost) || report.DamagedBlocks != 4 || report.MendedBlocks != 1 {

@@ -27,8 +27,6 @@ type Group struct {
 	damage   atomic.Uint64
 	// outsiders is the Mask of shards that last answered as no voter.
 	outsiders atomic.Uint32
-	// seenFormatted and seenEmpty are the Masks of shards that ever answered with a superblock, and without one.
-	seenFormatted, seenEmpty atomic.Uint32
 }
 
 // Identify learns from the shards which volume they hold, and returns their Inventory.

@@ -19,6 +19,7 @@ const (
 type link struct {
 	address string
 	conn    Conn // nil if there is no address
+	disk    diskMemory
 
 	mu       sync.Mutex
 	lastErr  error // of the last request, if that did not get through

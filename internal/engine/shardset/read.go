@@ -1,6 +1,7 @@
 package shardset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,7 +13,7 @@ import (
 // lastResortLimit is for a read that has few other shards to turn to.
 const lastResortLimit = 10 * time.Second
 
-// An Extent asks for len(Into) bytes of a stripe's payload, which is its k data blocks end to end.
+// An Extent asks for len(Into) bytes of a stripe's blocks, taken end to end. The first k are its payload.
 type Extent struct {
 	Segment shardserver.SegmentID
 	Layout  shardserver.Layout
@@ -26,6 +27,16 @@ type Gap struct {
 	From, To int
 	// Err is ErrLost or an UnavailableError.
 	Err error
+
+	prospect
+}
+
+// Worst returns nil if there are no gaps, and else the error of one that is lost, or failing that of the first.
+func Worst(gaps []Gap) error {
+	if len(gaps) == 0 {
+		return nil
+	}
+	return gaps[max(0, slices.IndexFunc(gaps, func(gap Gap) bool { return errors.Is(gap.Err, ErrLost) }))].Err
 }
 
 // A part is the bytes of an extent that lie in one block.
@@ -34,11 +45,22 @@ type part struct {
 	block      int
 	extent, at int // where Into lies in the request
 	verdict    error
+	prospect
+	// metDamage means that a block which might have served was damaged, though perhaps not where it matters.
+	metDamage bool
 }
+
+type stripeID struct {
+	segment shardserver.SegmentID
+	offset  int64
+}
+
+func (p *part) stripe() stripeID { return stripeID{p.Segment, p.Layout.BlockOffset} }
 
 func (p *part) done() bool { return p.Err == nil }
 
 // Read fills the extents from the shards that hold those bytes, and from the others where it must.
+// It leaves a gap only where the intact pieces of the shards that answer do not determine the bytes.
 func (g *Group) Read(ctx context.Context, extents []Extent) []Gap {
 	var parts []*part
 	for i, e := range extents {
@@ -53,32 +75,24 @@ func (g *Group) Read(ctx context.Context, extents []Extent) []Gap {
 		}
 	}
 	parts = (&attempt{group: g, shards: g.Responsive(), limit: QuickLimit}).read(ctx, parts)
-
-	var gaps []Gap
-	for len(parts) > 0 {
-		failed := (&attempt{group: g, shards: g.All(), limit: lastResortLimit}).read(ctx, parts)
-		parts = nil
-		for _, p := range failed {
-			// Damage may cover only some of a part, and the rest is still worth having.
-			if halves := p.halve(); halves != nil && errors.Is(p.Err, shardserver.ErrDamaged) && ctx.Err() == nil {
-				parts = append(parts, halves...)
-			} else {
-				gaps = append(gaps, Gap{Extent: p.extent, From: p.at, To: p.at + len(p.Into), Err: p.verdict})
-			}
-		}
-	}
-	return gaps
-}
-
-func (p *part) halve() []*part {
-	half := len(p.Into) / 2 / PageSize * PageSize
-	if half == 0 {
+	if len(parts) == 0 {
 		return nil
 	}
-	low, high := *p, *p
-	low.Into = p.Into[:half]
-	high.Into, high.From, high.at = p.Into[half:], p.From+half, p.at+half
-	return []*part{&low, &high}
+
+	last := &attempt{group: g, shards: g.All(), limit: lastResortLimit}
+	var failed, spoiled []*part
+	for _, p := range last.read(ctx, parts) {
+		if p.metDamage {
+			spoiled = append(spoiled, p)
+		} else {
+			failed = append(failed, p)
+		}
+	}
+	var gaps []Gap
+	for _, p := range append(failed, last.readByColumns(ctx, spoiled)...) {
+		gaps = append(gaps, Gap{Extent: p.extent, From: p.at, To: p.at + len(p.Into), Err: cmp.Or(context.Cause(ctx), p.verdict), prospect: p.prospect})
+	}
+	return gaps
 }
 
 // An attempt reads with the help of some shards, and drops those that stop answering.
@@ -98,6 +112,14 @@ func (a *attempt) read(ctx context.Context, parts []*part) []*part {
 		}
 	}
 	return parts
+}
+
+// reason returns why a shard failed a read, which is why it was dropped if it was not asked again.
+func (a *attempt) reason(index int, err error) error {
+	if a.reasons == nil {
+		return err
+	}
+	return cmp.Or(a.reasons[index], err)
 }
 
 // fetch makes each shard's reads, and leaves each outcome in its Err.
@@ -130,7 +152,7 @@ func (a *attempt) readDirectly(ctx context.Context, parts []*part) {
 	a.fetch(ctx, reads)
 	for _, p := range parts {
 		p.Err, reads[p.block] = reads[p.block][0].Err, reads[p.block][1:]
-		if errors.Is(p.Err, shardserver.ErrDamaged) {
+		if isDamage(p.Err) {
 			a.group.noteDamage(p.block, p.Segment)
 		}
 	}

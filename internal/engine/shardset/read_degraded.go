@@ -3,7 +3,6 @@ package shardset
 import (
 	"context"
 	"crypto/subtle"
-	"fmt"
 	"slices"
 
 	"github.com/ecvolume/ecvolume/internal/base/bufpool"
@@ -77,17 +76,15 @@ type window struct {
 	have     Mask
 	lacking  Mask // definitely
 	tried    Mask
+	// damaged means that a block which is lacking may have intact pieces.
+	damaged bool
 }
 
 func windowsOf(parts []*part) (windows []*window) {
-	type stripeID struct {
-		segment shardserver.SegmentID
-		offset  int64
-	}
 	byStripe := map[stripeID]*window{}
 	for _, p := range parts {
 		size := p.Layout.SubSymbolSize
-		id := stripeID{p.Segment, p.Layout.BlockOffset}
+		id := p.stripe()
 		w := byStripe[id]
 		if w == nil {
 			w = &window{from: size}
@@ -99,7 +96,7 @@ func windowsOf(parts []*part) (windows []*window) {
 		}
 		w.parts, w.from, w.to = append(w.parts, p), min(w.from, from), max(w.to, to)
 		if Definite(p.Err) {
-			w.lacking |= MaskOf(p.block)
+			w.lacking, w.damaged = w.lacking|MaskOf(p.block), w.damaged || isDamage(p.Err)
 		}
 	}
 	return windows
@@ -124,11 +121,6 @@ func (a *attempt) readByDecoding(ctx context.Context, parts []*part) {
 			w.blocks = nil
 		}
 	})
-	if ctx.Err() != nil {
-		for _, p := range parts {
-			p.verdict = context.Cause(ctx)
-		}
-	}
 }
 
 // fetchWindows asks untried shards for as many blocks as each window still needs, and reports whether there were any.
@@ -155,7 +147,7 @@ func (a *attempt) fetchWindows(ctx context.Context, windows []*window) bool {
 				if reads[i][0].Err != nil {
 					err = reads[i][0].Err
 				}
-				reads[i] = reads[i][1:]
+				w.damaged, reads[i] = w.damaged || isDamage(err), reads[i][1:]
 			}
 			if err == nil {
 				w.have |= MaskOf(i)
@@ -182,26 +174,32 @@ func (w *window) reads(block, subSymbols int) []shardserver.BlockRead {
 
 func (a *attempt) decode(w *window) {
 	g := a.group
-	for i := range (g.All() &^ w.have).Each() {
-		w.blocks[i] = w.blocks[i][:0]
-	}
-	decoded := w.have.Count() >= g.K && g.Code.Reconstruct(w.blocks) == nil
+	decoded := g.reconstruct(w.blocks, w.have)
 	for _, p := range w.parts {
-		size := p.Layout.SubSymbolSize
-		switch {
-		case decoded:
+		if size := p.Layout.SubSymbolSize; decoded {
 			copy(p.Into, w.blocks[p.block][p.From/size*(w.to-w.from)+p.From%size-w.from:])
 			p.Err = nil
-		case Definite(p.Err) && g.Hopeless(w.lacking):
-			p.verdict = fmt.Errorf("%w: segment %v at %d", ErrLost, p.Segment, p.Layout.BlockOffset)
-		default:
-			reasons := make(Results, g.N)
-			copy(reasons, a.reasons)
-			for i := range w.lacking.Each() {
-				reasons[i] = ErrLacksBlock
-			}
-			hope := g.All() &^ w.lacking &^ g.givenUp(reasons)
-			p.verdict = concluded(g.Unavailable(reasons, "reading needs %d shards", g.K), !hope.Has(p.block) && hope.Count() < g.K)
+			continue
 		}
+		reasons := make(Results, g.N)
+		copy(reasons, a.reasons)
+		for i := range w.lacking.Each() {
+			reasons[i] = ErrLacksBlock
+		}
+		p.prospect = prospect{g.All() &^ w.have &^ w.lacking, func(helpers Mask) bool {
+			return (w.have | helpers).Has(p.block) || (w.have|helpers).Count() >= g.K
+		}}
+		p.metDamage, p.verdict = w.damaged, g.verdict(p, reasons)
 	}
+}
+
+// reconstruct fills in the blocks that are not whole, in place, and reports whether it could.
+func (g *Group) reconstruct(blocks [][]byte, whole Mask) bool {
+	if whole.Count() < g.K {
+		return false
+	}
+	for i := range (g.All() &^ whole).Each() {
+		blocks[i] = blocks[i][:0]
+	}
+	return g.Code.Reconstruct(blocks) == nil
 }

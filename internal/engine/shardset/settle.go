@@ -14,7 +14,8 @@ type Quorum struct {
 	Size int
 	// Purpose completes "... needs 5 shards".
 	Purpose string
-	// AcceptLoss goes ahead on whatever evidence there is. Only a person may ask for it.
+	// AcceptLoss goes ahead on too little evidence, once every listed shard has given what it has.
+	// Only a person may ask for it.
 	AcceptLoss bool
 }
 
@@ -43,8 +44,14 @@ func (g *Group) Require(have Mask, quorum Quorum, reasons Results) error {
 // Settle has a quorum promise the authority, which stops any writer below it, and decides where the log ends.
 // The decision binds nobody until it is committed. The view is a recent Inventory.
 func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Authority, quorum Quorum) (Settlement, error) {
-	if quorum.AcceptLoss && g.silent(view) != 0 {
-		view = g.Look(ctx, g.All(), Inventory)
+	if quorum.AcceptLoss {
+		if g.silent(view) != 0 {
+			view = g.Look(ctx, g.All(), Inventory)
+		}
+		// This comes before the promise, which retires the disks that the roster replaces.
+		if err := g.refuseSwapped(view); err != nil {
+			return Settlement{}, err
+		}
 	}
 	view.Roster = authority.Roster
 	asked, reasons := view.Writable(), view.Reasons()
@@ -61,14 +68,19 @@ func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Aut
 			return err
 		})
 	for i := range asked.Each() {
-		if reasons[i] = results[i]; results[i] != nil && quorum.AcceptLoss {
-			return Settlement{}, g.awaitSilent(asked&^results.OK(), results)
-		}
+		reasons[i] = results[i]
+	}
+	if quorum.AcceptLoss && results.OK() != asked {
+		return Settlement{}, g.awaitSilent(asked&^results.OK(), results)
 	}
 	if err := g.Require(results.OK(), quorum, reasons); err != nil {
 		return Settlement{}, err
 	}
-	return g.closeLog(ctx, view, results.OK(), quorum)
+	settled, kept, err := g.closeLog(ctx, view, results.OK(), quorum)
+	if kept != nil {
+		settled.LastHolders |= kept.complete(ctx)
+	}
+	return settled, err
 }
 
 // Snapshot is Settle for a reader: it changes nothing, and covers what was acknowledged before the view was taken.
@@ -77,7 +89,7 @@ func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlem
 	if err := g.Require(voters, quorum, view.Reasons()); err != nil {
 		return Settlement{}, concluded(err, g.silent(view) == 0)
 	}
-	settled, err := g.closeLog(ctx, view, voters, quorum)
+	settled, _, err := g.closeLog(ctx, view, voters, quorum)
 
 	// A live writer may have moved on and deleted the tail, which would look like a tail never written.
 	// Then its later manifest lists everything that was acknowledged in time.
@@ -117,92 +129,44 @@ func (g *Group) Explain(ctx context.Context, failure error, segments ...Segment)
 
 var errNoWitness = errors.New("it was in the last write set, and is needed")
 
-// closeLog decides the tail's length. A writer has one stripe in flight, and acknowledges it once every member
-// has it. So the shortest member has all that was acknowledged, and at most one stripe more.
-func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quorum) (Settlement, error) {
-	manifest, err := view.Manifest(voters)
-	if err != nil {
-		return Settlement{}, err
-	}
+// closeLog decides where the log ends. It also returns its examination of the tail, if it keeps an unlisted last stripe.
+func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quorum) (Settlement, *examination, error) {
 	settled := Settlement{Voters: voters, Uncertain: voters.Count() < g.K}
-	if manifest.WriteSet != nil {
-		tail := manifest.Tail()
-		longest := tail.Length
-		for _, shard := range view.Shards {
-			longest = max(longest, shard.Holding(tail.ID).Length)
-		}
-		end, proven := g.shortestMember(ctx, view, manifest.Members(view)&voters, *tail, longest)
-		if !proven {
-			end, settled.Uncertain = longest, true
-		}
-		if end == longest && end > tail.Length {
-			settled.LastHolders = view.Holders(tail.ID, end)
-		}
-		// A member that is away may show that the last stripe was never acknowledged. It is kept only if it can be read.
-		writeSet := g.All().Where(func(i int) bool { return manifest.WriteSet[i] != 0 })
-		doubtful := settled.LastHolders != 0 && (manifest.Members(view)&voters != writeSet || settled.LastHolders.Count() < g.K)
-		if !proven || doubtful && !g.endsIntact(ctx, view, *tail, end) {
-			if !quorum.AcceptLoss {
-				return Settlement{}, concluded(g.needMembers(view, manifest, voters), g.silent(view) == 0)
-			}
-			if g.silent(view) != 0 {
-				return Settlement{}, g.awaitSilent(g.silent(view), view.Reasons())
-			}
-		}
-		tail.Length = end
+	sources := voters
+	if settled.Uncertain {
+		// A disk that takes no writes cannot promise, but may be the only one left with the last manifest.
+		sources |= view.Voters()
 	}
-	if settled.Uncertain && quorum.AcceptLoss && g.silent(view) != 0 {
-		return Settlement{}, g.awaitSilent(g.silent(view), view.Reasons())
+	manifest, err := view.Manifest(sources)
+	if err != nil {
+		return Settlement{}, nil, err
+	}
+	var kept *examination
+	inDoubt := settled.Uncertain
+	if manifest.WriteSet != nil {
+		x := g.examineTail(ctx, view, manifest, voters)
+		decision := x.decide()
+		switch doubt := decision == lastInDoubt || decision == endInDoubt; {
+		case x.failure != nil:
+			return Settlement{}, nil, x.failure
+		case doubt && !quorum.AcceptLoss:
+			return Settlement{}, nil, concluded(g.needMembers(view, manifest, voters), g.silent(view) == 0)
+		case doubt:
+			inDoubt, settled.Uncertain = true, settled.Uncertain || decision == endInDoubt
+		}
+		if manifest.Tail().Length = x.end; decision == dropLast {
+			manifest.Tail().Length = x.start
+		} else if x.start < x.end {
+			kept, settled.LastHolders = x, x.holders()
+		}
+	}
+	if inDoubt && quorum.AcceptLoss {
+		if err := cmp.Or(g.awaitSilent(g.silent(view), view.Reasons()), g.refuseSwapped(view)); err != nil {
+			return Settlement{}, nil, err
+		}
 	}
 	settled.Manifest = manifest.Closed()
-	return settled, nil
-}
-
-// shortestMember leaves out members that damage has shortened: those that say so, and those that lack a stripe
-// which was certainly acknowledged because it is listed or another follows it.
-func (g *Group) shortestMember(ctx context.Context, view View, members Mask, tail Segment, longest int64) (int64, bool) {
-	var lengths []int64
-	for i := range members.Each() {
-		if held := view.Shards[i].Holding(tail.ID); !held.Uncertain && held.Length >= tail.Length {
-			lengths = append(lengths, held.Length)
-		}
-	}
-	if len(lengths) == 0 {
-		return 0, false
-	}
-	// A file that vanished looks like one never made. Keeping a first stripe costs one shard's margin at most.
-	if slices.Sort(lengths); len(lengths) > 1 && lengths[0] == 0 && lengths[1] > 0 && g.endsIntact(ctx, view, tail, lengths[1]) {
-		lengths = lengths[1:]
-	}
-	acknowledged := lengths[0]
-	tail.Length = longest
-	for stripe, err := range g.stripesFrom(ctx, view.Holders(tail.ID, acknowledged+1), tail, acknowledged) {
-		if err == nil {
-			acknowledged = stripe.Offset
-		}
-	}
-	lengths = slices.DeleteFunc(lengths, func(length int64) bool { return length < acknowledged })
-	if len(lengths) == 0 {
-		return 0, false
-	}
-	return lengths[0], true
-}
-
-// endsIntact reports whether k shards can read their block of the stripe that ends at end, past the tail's listed length.
-func (g *Group) endsIntact(ctx context.Context, view View, tail Segment, end int64) bool {
-	var last shardserver.Layout
-	holders := view.Holders(tail.ID, end)
-	for stripe, err := range g.stripesFrom(ctx, holders, Segment{ID: tail.ID, Length: end}, tail.Length) {
-		if err != nil {
-			return false
-		}
-		last = stripe.Layout()
-	}
-	results := g.Each(ctx, holders, nil, Deadline{SlowLimit, g.K}, func(ctx context.Context, _ int, c shardserver.Client) error {
-		reads := []shardserver.BlockRead{{Segment: tail.ID, Layout: last, Into: make([]byte, last.SubSymbolSize*g.SubSymbols)}}
-		return cmp.Or(c.Read(ctx, reads), reads[0].Err)
-	})
-	return results.OK().Count() >= g.K
+	return settled, kept, nil
 }
 
 func (g *Group) needMembers(view View, manifest Manifest, voters Mask) error {

@@ -3,10 +3,13 @@ package volume
 import (
 	"bytes"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/repair"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/pkg/mdscode"
 	"github.com/ecvolume/ecvolume/test/testbed"
 )
 
@@ -110,5 +113,186 @@ func TestTheCleanerKeepsWhatItCannotRead(t *testing.T) {
 		if lost := wantSalvage(t, v, model); !slices.Equal(lost, []Range{{0, pageSize}}) {
 			t.Fatalf("%v is lost", lost)
 		}
+	})
+}
+
+// pieceAt returns an offset in a piece of the first stripe of a (6,4,2) volume whose sub-symbols have the given number of pieces.
+func pieceAt(pieces, subSymbol, piece int) int64 {
+	return 1000 + int64(subSymbol*pieces+piece)*(pageSize+4)
+}
+
+// storeOneStripe closes a volume that holds one stripe, with 8 pieces to a sub-symbol. It returns the data and its file's name.
+func storeOneStripe(t *testing.T, c *testbed.Cluster) (data []byte, file string) {
+	v, err := Open(t.Context(), c.Connect(), Options{})
+	must(t, err)
+	data = noise(1, 4*4*8*pageSize)
+	must(t, v.Write(t.Context(), data, 0))
+	must(t, v.Close(t.Context()))
+	return data, c.Shards[0].Segments()[0]
+}
+
+// undetermined returns the pages of that stripe which are lost with blocks 0 and 1 and one piece of block 2. They are
+// those in which two stripes can differ that agree on all the other pieces.
+func undetermined(t *testing.T, subSymbol, piece int) (pages []Range) {
+	code, err := mdscode.New(6, 4, 2)
+	must(t, err)
+	difference := [][]byte{nil, nil, make([]byte, 4), make([]byte, 4), make([]byte, 4), make([]byte, 4)}
+	difference[2][subSymbol] = 1
+	must(t, code.Reconstruct(difference))
+	for symbol, value := range slices.Concat(difference[:4]...) {
+		if value != 0 {
+			pages = append(pages, Range{int64(symbol*8+piece) * pageSize, pageSize})
+		}
+	}
+	return pages
+}
+
+func TestOnlyWhatCannotBeDecodedIsGivenUp(t *testing.T) {
+	for subSymbol := range 4 {
+		testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+			data, file := storeOneStripe(t, c)
+			c.Replace(0, 1)
+			c.Shards[2].Disk.Rot(file, pieceAt(8, subSymbol, 5))
+			want := undetermined(t, subSymbol, 5)
+			t.Logf("sub-symbol %d costs %d KiB", subSymbol, total(want)>>10)
+
+			if lost := wantSalvage(t, openWith(t, c, Options{ReadOnly: true, AcceptLoss: true}), data); !slices.Equal(lost, want) {
+				t.Fatalf("a salvage lost %v, want %v", lost, want)
+			}
+			if loss, err := Recover(t.Context(), c.Connect(), Options{}); err != nil || !slices.Equal(loss.Ranges, want) {
+				t.Fatalf("a recovery lost %v, want %v: %v", loss.Ranges, want, err)
+			}
+			if lost := wantSalvage(t, openWriter(t, c), data); !slices.Equal(lost, want) {
+				t.Fatalf("a writer lost %v, want %v", lost, want)
+			}
+		})
+	}
+}
+
+func TestDamageOnEveryShardInDifferentColumnsLosesNothing(t *testing.T) {
+	for name, use := range map[string]func(t *testing.T, c *testbed.Cluster, data []byte, file string){
+		"a read": func(*testing.T, *testbed.Cluster, []byte, string) {},
+		"a repair": func(t *testing.T, c *testbed.Cluster, _ []byte, _ string) {
+			mend(t, c, 0)
+			c.Stop(1)
+		},
+		"a scrub": func(t *testing.T, c *testbed.Cluster, _ []byte, _ string) {
+			if report, err := repair.Scrub(t.Context(), c.Connect(), repair.ScrubOptions{}); report.MendedBlocks != 5 {
+				t.Fatalf("got %+v, %v", report, err)
+			}
+			c.Stop(1)
+		},
+		"the cleaner": func(t *testing.T, c *testbed.Cluster, data []byte, file string) {
+			mend(t, c, 0)
+			v := openWriter(t, c)
+			clear(data[16*pageSize:])
+			must(t, v.Trim(t.Context(), 16*pageSize, int64(len(data))))
+			if time.Sleep(time.Hour); slices.Contains(c.Shards[3].Segments(), file) {
+				t.Fatal("the segment was not cleaned")
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+				data, file := storeOneStripe(t, c)
+				c.Replace(0)
+				for i := 1; i < 6; i++ {
+					c.Shards[i].Disk.Rot(file, pieceAt(8, i%4, i))
+				}
+				use(t, c, data, file)
+				wantContents(t, openReader(t, c), data, 0)
+			})
+		})
+	}
+}
+
+func TestALostPageFailsAtOnceThoughAShardIsAway(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		data, file := storeOneStripe(t, c)
+		for _, m := range c.Shards[:3] {
+			for subSymbol := range 4 {
+				m.Disk.Rot(file, pieceAt(8, subSymbol, 0))
+			}
+		}
+		c.Stop(5)
+		v := openWriter(t, c)
+		wantError(t, v.Read(t.Context(), make([]byte, pageSize), 0), ErrLost)
+		wantContents(t, v, data[pageSize:8*pageSize], pageSize)
+	})
+}
+
+// recoverWithout runs a recovery during which shard 3 fails, from its given request on. It reports whether that came.
+func recoverWithout(t *testing.T, c *testbed.Cluster, request int, fate testbed.Fate) (loss Loss, reached bool, err error) {
+	c.SetRoute(func(to *testbed.Machine, _ string) testbed.Fate {
+		if to == c.Shards[3] {
+			if request--; request < 0 {
+				return fate
+			}
+		}
+		return testbed.Fate{}
+	})
+	loss, err = Recover(t.Context(), c.Connect(), Options{Patience: time.Second})
+	c.SetRoute(nil)
+	return loss, request < 0, err
+}
+
+func TestASilentShardIsNoEvidenceOfLoss(t *testing.T) {
+	for name, fate := range map[string]func(c *testbed.Cluster) testbed.Fate{
+		"refusing":         func(*testbed.Cluster) testbed.Fate { return testbed.Fate{Lost: true, Reset: true} },
+		"mute":             func(*testbed.Cluster) testbed.Fate { return testbed.Fate{Lost: true} },
+		"without its disk": func(c *testbed.Cluster) testbed.Fate { return testbed.Fate{Diverted: c.Add(1 << 20)} },
+	} {
+		t.Run(name, func(t *testing.T) {
+			// A shard that is blank from the first request on is a replacement.
+			for request, reached := 1, true; reached; request++ {
+				testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+					data, file := storeOneStripe(t, c)
+					c.Replace(0, 1)
+					c.Shards[2].Disk.Rot(file, pieceAt(8, 0, 5))
+					var (
+						loss Loss
+						err  error
+					)
+					if loss, reached, err = recoverWithout(t, c, request, fate(c)); shardset.IsUnavailable(err) {
+						loss, err = Recover(t.Context(), c.Connect(), Options{})
+					}
+					if want := undetermined(t, 0, 5); err != nil || loss.Uncertain || !slices.Equal(loss.Ranges, want) {
+						t.Fatalf("failing from request %d on: got %+v, %v; want %v", request, loss, err, want)
+					}
+					wantSalvage(t, openWriter(t, c), data)
+				})
+			}
+		})
+	}
+}
+
+func TestASalvageGivesUpOnAShardOnlyIfItHasNoAddress(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		data, _ := storeOneStripe(t, c)
+		c.Replace(0, 4)
+		c.Stop(5)
+		options := Options{ReadOnly: true, AcceptLoss: true, Patience: time.Second}
+		if _, err := Open(t.Context(), c.Connect(), options); !shardset.IsUnavailable(err) || !strings.Contains(err.Error(), "address empty to give it up; shard 5") {
+			t.Fatalf("got %v", err)
+		}
+		c.Shards[5] = nil
+		if lost := wantSalvage(t, openWith(t, c, options), data); !slices.Equal(lost, []Range{{0, int64(len(data) / 4)}}) {
+			t.Fatalf("%v is lost", lost)
+		}
+	})
+}
+
+func TestHeadersOnASilentShardAreNotGivenUp(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		data, file := storeOneStripe(t, c)
+		for _, m := range c.Shards[:5] {
+			m.Disk.Rot(file, testbed.MarkSize+10)
+		}
+		c.Drop("Headers", 5)
+		if _, err := Recover(t.Context(), c.Connect(), Options{Patience: time.Second}); !shardset.IsUnavailable(err) {
+			t.Fatalf("got %v", err)
+		}
+		c.SetRoute(nil)
+		wantContents(t, openWriter(t, c), data, 0)
 	})
 }

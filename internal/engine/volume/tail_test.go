@@ -1,9 +1,14 @@
 package volume
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/go-logr/logr"
 
 	"github.com/ecvolume/ecvolume/internal/engine/repair"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
@@ -158,23 +163,149 @@ func TestADamagedBlockIsNoProofOfLack(t *testing.T) {
 	})
 }
 
-func TestAVanishedFileIsNoProofOfLack(t *testing.T) {
-	for stripes := 1; stripes <= 2; stripes++ {
-		testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
-			v := openWriter(t, c)
-			for page := range stripes {
-				store(t, v, flushed, int64(page)*pageSize)
-			}
+// crashAfterFlushing leaves a tail with one flushed page in each stripe, and returns its contents and its file's name.
+func crashAfterFlushing(t *testing.T, c *testbed.Cluster, stripes int) (data []byte, tail string) {
+	v, err := Open(t.Context(), c.Connect(), Options{})
+	must(t, err)
+	data = noise(3, stripes*pageSize)
+	for at := 0; at < len(data); at += pageSize {
+		store(t, v, data[at:][:pageSize], int64(at))
+	}
+	crash(v)
+	if files := c.Shards[0].Segments(); len(files) != 1 {
+		t.Fatalf("the log is %v", files)
+	}
+	return data, c.Shards[0].Segments()[0]
+}
+
+// tracelessLosses leave a stopped shard that looks as if it never got the last stripe.
+var tracelessLosses = map[string]func(m *testbed.Machine, file string){
+	"a vanished file":    func(m *testbed.Machine, file string) { m.Disk.Vanish(file) },
+	"a rolled-back mark": func(m *testbed.Machine, file string) { m.RollBackMark(file, 4) },
+}
+
+// settlers each decide where the log ends, with shard 5 as the one to repair.
+var settlers = map[string]func(ctx context.Context, set *shardset.Set) error{
+	"a writer": func(ctx context.Context, set *shardset.Set) error {
+		v, err := Open(ctx, set, Options{Patience: time.Second})
+		if err == nil {
 			crash(v)
-			files, _ := c.Shards[0].SegmentBytes()
-			for name := range files {
-				must(t, c.Shards[0].Disk.Mount().Remove(name))
+		}
+		return err
+	},
+	"a recovery": func(ctx context.Context, set *shardset.Set) error {
+		_, err := Recover(ctx, set, Options{Patience: time.Second})
+		return err
+	},
+	"a repair": func(ctx context.Context, set *shardset.Set) error {
+		g, view, err := set.Identify(ctx, logr.Discard())
+		if err == nil {
+			_, err = g.Admit(ctx, view, shardset.MaskOf(5), shardset.Quorum{Size: g.K})
+		}
+		return err
+	},
+}
+
+// forEachTracelessLoss runs a test on a crashed volume whose given shards have lost the end of its tail.
+func forEachTracelessLoss(t *testing.T, losers []int, test func(t *testing.T, c *testbed.Cluster, data []byte)) {
+	for name, lose := range tracelessLosses {
+		for _, stripes := range []int{1, 2, 100} {
+			t.Run(fmt.Sprintf("%s of %d stripes on %v", name, stripes, losers), func(t *testing.T) {
+				testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+					data, tail := crashAfterFlushing(t, c, stripes)
+					c.Stop(losers...)
+					for _, i := range losers {
+						lose(c.Shards[i], tail)
+					}
+					c.Start(losers...)
+					test(t, c, data)
+				})
+			})
+		}
+	}
+}
+
+func TestAStripeThatKShardsCanReadIsKept(t *testing.T) {
+	for _, losers := range [][]int{{0}, {0, 4}} {
+		forEachTracelessLoss(t, losers, func(t *testing.T, c *testbed.Cluster, data []byte) {
+			wantContents(t, openReader(t, c), data, 0)
+			if len(losers) == 1 {
+				c.Stop(1)
 			}
-			c.Start(0)
-			c.Stop(1)
-			wantContents(t, openWriter(t, c), flushed, int64(stripes-1)*pageSize)
+			wantContents(t, openWriter(t, c), data, 0)
 		})
 	}
+}
+
+func TestAPartitionAfterThePromisesDropsNothing(t *testing.T) {
+	for name, settle := range settlers {
+		for _, method := range []string{"Headers", "Read"} {
+			t.Run(name+" without "+method, func(t *testing.T) {
+				forEachTracelessLoss(t, []int{0}, func(t *testing.T, c *testbed.Cluster, data []byte) {
+					c.Drop(method, 1, 2, 3, 4, 5)
+					if err := settle(t.Context(), c.Connect()); !shardset.IsUnavailable(err) || shardset.Conclusive(err) {
+						t.Errorf("got %v", err)
+					}
+					c.SetRoute(nil)
+					wantContents(t, openWriter(t, c), data, 0)
+				})
+			})
+		}
+	}
+}
+
+func TestAShardThatMissedThePromiseCanStillSaveTheLastStripe(t *testing.T) {
+	forEachTracelessLoss(t, []int{0, 1}, func(t *testing.T, c *testbed.Cluster, data []byte) {
+		c.SetRoute(func(to *testbed.Machine, method string) testbed.Fate {
+			return testbed.Fate{Lost: to == c.Shards[2] && method != "Read"}
+		})
+		wantContents(t, openWriter(t, c), data, 0)
+	})
+}
+
+// Were it not given to the members that lack it, one lost disk would then cost the page.
+func TestAKeptLastStripeLeavesNoMemberBehind(t *testing.T) {
+	for name, settle := range settlers {
+		t.Run(name, func(t *testing.T) {
+			testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+				crashInMidWrite(t, c, 0, 4)
+				must(t, settle(t.Context(), c.Connect()))
+				c.Replace(1, 2)
+				mend(t, c, 1, 2)
+				wantContents(t, openReader(t, c), unflushed, 0)
+			})
+		})
+	}
+}
+
+func TestAKeptTrimLeavesNoMemberBehind(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		store(t, v, flushed, 0)
+		must(t, errors.Join(v.Trim(t.Context(), 0, pageSize), v.Flush(t.Context())))
+		crash(v)
+		c.Shards[0].RollBackMark(c.Shards[0].Segments()[0], 4)
+		c.Start(0)
+		wantContents(t, openWriter(t, c), make([]byte, pageSize), 0)
+		if states := c.States(); states[0] != shardset.Current {
+			t.Fatalf("the shards are %v", states)
+		}
+	})
+}
+
+func TestAShortMemberIsNotBelieved(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		data, tail := crashAfterFlushing(t, c, 3)
+		c.Stop(0, 1, 2)
+		c.Shards[0].Disk.Vanish(tail)
+		c.Shards[1].Disk.Vanish(tail)
+		c.Start(0, 1)
+		if _, err := Open(t.Context(), c.Connect(), Options{Patience: time.Second}); !shardset.IsUnavailable(err) {
+			t.Fatalf("got %v", err)
+		}
+		c.Start(2)
+		wantContents(t, openWriter(t, c), data, 0)
+	})
 }
 
 func TestAFirstStripeThatOneLacksIsKeptOnlyIfItCanBeRead(t *testing.T) {
@@ -182,7 +313,7 @@ func TestAFirstStripeThatOneLacksIsKeptOnlyIfItCanBeRead(t *testing.T) {
 		v := openWriter(t, c)
 		c.Drop("Append", 2)
 		must(t, v.Write(t.Context(), unflushed, 0))
-		time.Sleep(2 * writeBackDelay)
+		time.Sleep(2 * time.Second)
 		crash(v)
 		c.SetRoute(nil)
 		wantContents(t, openReader(t, c), unflushed, 0)
@@ -190,7 +321,7 @@ func TestAFirstStripeThatOneLacksIsKeptOnlyIfItCanBeRead(t *testing.T) {
 		for name, size := range files {
 			c.Shards[0].Disk.Rot(name, size-1)
 		}
-		wantContents(t, openWriter(t, c), zeroPage, 0)
+		wantContents(t, openWriter(t, c), make([]byte, pageSize), 0)
 	})
 }
 
