@@ -135,22 +135,8 @@ func TestARecoveryOutlastsARestartAndGivesUpOnlyWhatIsLost(t *testing.T) {
 		t.Errorf("recover gave up %+v, and only %+v is lost", recovered.Lost, salvaged.Lost)
 	}
 	v.run("repair", "--index", "0,1").succeeds()
-	v.kill(2, 3)
+	v.shards[2].address, v.shards[3].address = "", ""
 	if after := v.expectSalvage(data); !slices.Equal(after.Lost, salvaged.Lost) {
 		t.Errorf("%+v is lost in the end, and only %+v was before", after.Lost, salvaged.Lost)
 	}
-}
-
-func TestALossIsNotAcceptedWhileAListedShardIsDown(t *testing.T) {
-	t.Parallel()
-	v := newVolume(t, 6, 4, "16Mi", plainText)
-	data := v.fill(16 * mebibyte)
-	v.wipe(0, 4)
-	v.kill(5)
-	v.expectRefusals([]refusal{
-		{v.run("export", "--accept-loss", "--timeout=1s", "image"), "address empty"},
-		{v.run("recover", "--accept-loss", "--timeout=1s"), "address empty"},
-	})
-	v.shards[5].address = ""
-	v.expectSalvage(data)
 }

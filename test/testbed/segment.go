@@ -25,7 +25,8 @@ func (m *Machine) Segments() []string {
 }
 
 // RollBackMark gives a segment the intact mark that it had one stripe ago, as a disk does that loses a synced write.
-func (m *Machine) RollBackMark(name string, subSymbols int) {
+// It returns the size that the file had then.
+func (m *Machine) RollBackMark(name string, subSymbols int) (size int64) {
 	m.Disk.Tamper(name, func(file []byte) []byte {
 		if len(file) < MarkSize {
 			return file
@@ -40,6 +41,8 @@ func (m *Machine) RollBackMark(name string, subSymbols int) {
 		checksum := binary.LittleEndian.Uint32(mark[markChecksumAt:]) ^ shardserver.Checksum(mark[:markChecksumAt])
 		binary.LittleEndian.PutUint64(mark[markLengthAt:], uint64(previous))
 		binary.LittleEndian.PutUint32(mark[markChecksumAt:], checksum^shardserver.Checksum(mark[:markChecksumAt]))
+		size = MarkSize + previous
 		return file
 	})
+	return size
 }

@@ -178,10 +178,13 @@ func crashAfterFlushing(t *testing.T, c *testbed.Cluster, stripes int) (data []b
 	return data, c.Shards[0].Segments()[0]
 }
 
+// rollBack also cuts the file back to its mark, as a shard of the first release does when it starts.
+func rollBack(m *testbed.Machine, file string) { m.Disk.Shorten(file, m.RollBackMark(file, 4)) }
+
 // tracelessLosses leave a stopped shard that looks as if it never got the last stripe.
 var tracelessLosses = map[string]func(m *testbed.Machine, file string){
 	"a vanished file":    func(m *testbed.Machine, file string) { m.Disk.Vanish(file) },
-	"a rolled-back mark": func(m *testbed.Machine, file string) { m.RollBackMark(file, 4) },
+	"a rolled-back mark": rollBack,
 }
 
 // settlers each decide where the log ends, with shard 5 as the one to repair.
@@ -284,7 +287,7 @@ func TestAKeptTrimLeavesNoMemberBehind(t *testing.T) {
 		store(t, v, flushed, 0)
 		must(t, errors.Join(v.Trim(t.Context(), 0, pageSize), v.Flush(t.Context())))
 		crash(v)
-		c.Shards[0].RollBackMark(c.Shards[0].Segments()[0], 4)
+		rollBack(c.Shards[0], c.Shards[0].Segments()[0])
 		c.Start(0)
 		wantContents(t, openWriter(t, c), make([]byte, pageSize), 0)
 		if states := c.States(); states[0] != shardset.Current {
