@@ -49,6 +49,11 @@ func (g *Group) examineTail(ctx context.Context, view View, manifest Manifest, v
 
 func (x *examination) holders() Mask { return x.view.Holders(x.tail.ID, x.end) }
 
+// suppliers adds to the holders those that are unsure of their length, and may read more than they vouch for.
+func (x *examination) suppliers() Mask {
+	return x.holders() | x.view.Where(func(s Shard) bool { return s.Holding(x.tail.ID).Uncertain })
+}
+
 // readLast moves start up to the last stripe, and finds out whether that can be read.
 func (x *examination) readLast(ctx context.Context) error {
 	g := x.group
@@ -71,7 +76,7 @@ func (x *examination) readLast(ctx context.Context) error {
 		x.last = readable
 		return nil
 	}
-	if x.stripe.SubSymbolSize == 0 || slices.Contains(x.members, x.start) && (x.holders()|unseen).Count() < g.K {
+	if x.stripe.SubSymbolSize == 0 || slices.Contains(x.members, x.start) && (x.suppliers()|unseen).Count() < g.K {
 		x.last = unreadable
 		return nil
 	}
@@ -82,7 +87,7 @@ func (x *examination) readLast(ctx context.Context) error {
 		x.last = readable
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
-	case slices.ContainsFunc(gaps, func(gap Gap) bool { return !gap.couldRead(gap.unsure & x.holders()) }):
+	case slices.ContainsFunc(gaps, func(gap Gap) bool { return !gap.couldRead(gap.unsure & x.suppliers()) }):
 		x.last = unreadable
 	default:
 		return gaps[0].Err
