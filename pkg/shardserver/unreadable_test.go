@@ -288,3 +288,15 @@ func wantFoundBeneathTheCache(t *testing.T, c Client, records []Record, rot func
 		}
 	}
 }
+
+// A write that covers a whole bad page is taken, and fails only in its sync.
+func TestABadSectorWithinALargeBlockDoesNotFailTheDisk(t *testing.T) {
+	disk, records := faultfs.New(1, 1<<30), makeRecords(64, 8192, 64)
+	c := admitted(t, disk.Mount())
+	must(t, c.Fill(t.Context(), testSegment, records...))
+	disk.BreakSector(segmentName(testSegment), 16384, faultfs.Unwritable)
+	wantError(t, verdicts(t, c, records)[1], ErrDamaged)
+	must(t, c.Rewrite(t.Context(), testSegment, records[1]))
+	wantHolding(t, inventory(t, c), endOf(records[2]), false)
+	wantIntact(t, c, records)
+}

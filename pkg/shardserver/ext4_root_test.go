@@ -25,7 +25,7 @@ func runTool(t *testing.T, name string, args ...string) {
 // mountImage returns a file that holds an ext4 file system, and where that is mounted.
 func mountImage(t *testing.T) (image, mounted string) {
 	image, mounted = filepath.Join(t.TempDir(), "image"), t.TempDir()
-	runTool(t, "mkfs.ext4", "-q", "-b", "4096", image, "32M")
+	runTool(t, "mkfs.ext4", "-q", "-b", "4096", "-e", "continue", image, "32M")
 	runTool(t, "mount", "-o", "loop", image, mounted)
 	t.Cleanup(func() { runTool(t, "umount", mounted) })
 	return image, mounted
@@ -104,4 +104,26 @@ func TestVerifyLeavesTheCacheAsItIs(t *testing.T) {
 	if after := cachedPages(t, file); after != before || !strings.Contains(before, "01") {
 		t.Fatalf("the cache had the pages\n%s, and has\n%s", before, after)
 	}
+}
+
+// Such a file can be neither opened, renamed nor deleted.
+func TestASegmentWithACorruptInodeIsRebuilt(t *testing.T) {
+	image, mounted := mountImage(t)
+	records := makeRecords(64, 4160)
+	s := newRealShard(t, mounted, records...)
+	must(t, s.dir.Close())
+	runTool(t, "umount", mounted)
+	runTool(t, "debugfs", "-w", "-R", "clri "+segmentName(testSegment), image)
+	runTool(t, "mount", "-o", "loop", image, mounted)
+	if os.Rename(s.segment(), s.segment()+".moved") == nil {
+		t.Fatal("the inode is sound")
+	}
+	s.dir = realDir(t, mounted)
+	s.Client = serve(t, s.dir)
+	wantHolding(t, inventory(t, s.Client), 0, true)
+	must(t, s.Fill(t.Context(), testSegment, records...))
+	s.restart()
+	wantHolding(t, inventory(t, s.Client), endOf(records[1]), true)
+	wantIntact(t, s.Client, records)
+	must(t, s.Collect(t.Context(), 5, aboveAll, nil))
 }
