@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/ecvolume/ecvolume/internal/base/bufpool"
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -13,7 +14,10 @@ import (
 type draft struct {
 	kind    shardset.SegmentKind
 	payload []byte
-	changes ops
+	// maintenance means that it is the cleaner's or a checkpoint's, and not the user's.
+	maintenance bool
+	// stored tells the catalog where the stripe went.
+	stored func(segment uint64, layout shardserver.Layout) error
 
 	// encode does its work once, and sets the fields below.
 	encode func() error
@@ -22,17 +26,29 @@ type draft struct {
 	parity []byte
 }
 
-// newDraft needs mu or the turn held, since a commit may change the sizing.
-func (v *Volume) newDraft(kind shardset.SegmentKind, descriptor, payload []byte) *draft {
+// newDraft and the two below need no turn.
+func (l *logWriter) newDraft(kind shardset.SegmentKind, descriptor, payload []byte) *draft {
 	d := &draft{kind: kind, payload: payload}
-	d.stripe = shardserver.Stripe{SubSymbolSize: v.sizing.subSymbolSize(len(payload)), Descriptor: descriptor}
-	d.encode = sync.OnceValue(func() error { return d.computeBlocks(v.group) })
+	d.stripe = shardserver.Stripe{SubSymbolSize: l.stripes.SubSymbolSize(len(payload)), Descriptor: descriptor}
+	d.encode = sync.OnceValue(func() error { return d.computeBlocks(l.group) })
 	return d
 }
 
-func (v *Volume) draftData(changes ops, payload []byte) *draft {
-	d := v.newDraft(shardset.DataSegment, changes.encode(nil), payload)
-	d.changes = changes
+func (l *logWriter) draftData(changes catalog.Ops, payload []byte) *draft {
+	d := l.newDraft(shardset.DataSegment, changes.Encode(nil), payload)
+	d.stored = func(segment uint64, layout shardserver.Layout) error {
+		return l.catalog.Apply(segment, layout, changes)
+	}
+	return d
+}
+
+func (l *logWriter) draftChunk(chunk *catalog.Chunk) *draft {
+	d := l.newDraft(shardset.CheckpointSegment, chunk.Descriptor(), chunk.Payload)
+	d.maintenance = true
+	d.stored = func(segment uint64, layout shardserver.Layout) error {
+		l.catalog.Saved(chunk, segment, layout)
+		return nil
+	}
 	return d
 }
 

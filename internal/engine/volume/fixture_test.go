@@ -94,3 +94,9 @@ func storedBytes(c *testbed.Cluster) (total int64) {
 	}
 	return total
 }
+
+// checkpoint writes the whole map afresh. The maintainer must have nothing to do.
+func checkpoint(t *testing.T, v *Volume) {
+	t.Helper()
+	must(t, newMaintainer(v.writer.log).renewCheckpoint())
+}

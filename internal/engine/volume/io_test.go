@@ -71,7 +71,7 @@ func TestReadsWithEverySetOfShardsMissing(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		v, want := openWriter(t, c), noise(1, 300<<10)
 		store(t, v, want[:200<<10], 0)
-		must(t, v.checkpoint(whole))
+		checkpoint(t, v)
 		for offset := 200 << 10; offset < len(want); offset += 20 << 10 {
 			store(t, v, want[offset:offset+20<<10], int64(offset))
 		}
@@ -178,10 +178,10 @@ func TestTheLargestVolume(t *testing.T) {
 		v, last := openWriter(t, c), bytes.Repeat([]byte{7}, 5000)
 		must(t, v.Trim(t.Context(), 0, options.Capacity))
 		store(t, v, last, options.Capacity-5000)
-		must(t, v.checkpoint(whole))
+		checkpoint(t, v)
 		v = openWriter(t, c)
 		wantContents(t, v, last, options.Capacity-5000)
-		if memory, stored := v.catalog.pages.memory, storedBytes(c); memory > 64<<10 || stored > 64<<10 {
+		if memory, stored := v.writer.log.catalog.Memory(), storedBytes(c); memory > 64<<10 || stored > 64<<10 {
 			t.Fatalf("two pages take %d bytes of memory and %d of disk", memory, stored)
 		}
 	})

@@ -3,246 +3,230 @@ package volume
 import (
 	"context"
 	"errors"
-	"slices"
+	"fmt"
+	"sync/atomic"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-// This file appends to the log. Everything in it runs in Volume.inTurn.
+// A logWriter appends stripes and commits manifests, one at a time. It alone changes the catalog, so whoever has
+// the turn sees a map that stands still.
+type logWriter struct {
+	*life
+	catalog   *catalog.Catalog
+	space     *space
+	collector *collector
+	// stripes gives the sizes of stripes, which do not change with the capacity.
+	stripes ledger.Sizes
 
-// A stalled round is tried again with twice the time, so even very slow shards get there.
-const (
-	firstWriteLimit = 10 * time.Second
-	maxWriteLimit   = 5 * time.Minute
-)
+	committed     atomic.Pointer[commitment]
+	regroupWanted atomic.Bool
+	logged        atomic.Int64 // bytes of payload
 
-type logState struct {
-	authority shardserver.Authority
-	sequence  uint64
-	members   shardset.Mask
-	// suspects failed a request, and are left out of the next write set if it can do without them.
-	suspects shardset.Mask
-	// broken means that the write set failed. Its tail may have a stripe that was never acknowledged, and takes no more.
-	broken bool
-	// tail is nil once it takes no more stripes.
-	tail       *segment
+	turn       chan struct{} // whoever put a token in may use the fields and methods below inTurn
+	writeSet   *writeSet
+	sequence   uint64
+	tail       *tail // nil once it takes no more stripes
 	nextNumber uint64
-	limit      time.Duration
+}
+
+// A commitment is a manifest that its whole write set has.
+type commitment struct {
+	shardset.Manifest
+	members shardset.Mask
+	// dropped is the catalog's total as of the manifest.
+	dropped int64
+}
+
+// A tail is the segment that is being written.
+type tail struct {
+	shardset.Segment
+	stripes int
+}
+
+func newLogWriter(members *writeSet, settled shardset.Manifest, view shardset.View) *logWriter {
+	l := &logWriter{
+		life: members.life, catalog: catalog.New(settled, members.group.SubSymbols), stripes: members.sizesFor(settled),
+		turn: make(chan struct{}, 1), writeSet: members, nextNumber: settled.Watermark.Number,
+	}
+	l.committed.Store(&commitment{Manifest: settled})
+	l.space = newSpace(l.catalog, l.stripes, l.options.Log)
+	l.space.noteLeftovers(view, members.least)
+	l.space.noteShards(view, members.least, members.members != l.group.All())
+	l.collector = &collector{life: l.life, space: l.space}
+	return l
 }
 
 // inTurn runs do with the log to itself. The log cannot go on from an error, so that ends the volume.
-func (v *Volume) inTurn(do func() error) error {
+func (l *logWriter) inTurn(do func() error) error {
 	select {
-	case v.turn <- struct{}{}:
-	case <-v.Done():
-		return v.Err()
+	case l.turn <- struct{}{}:
+	case <-l.Done():
+		return l.Err()
 	}
-	defer func() { <-v.turn }()
-	if v.Err() == nil {
+	defer func() { <-l.turn }()
+	if l.Err() == nil {
 		err := do()
 		if err == nil {
 			return nil
 		}
-		v.end(err)
+		l.end(err)
 	}
-	return v.Err()
+	return l.Err()
 }
 
-// persist repeats an attempt until it succeeds, and shows in Stats what it waits for.
-func (v *Volume) persist(attempt func() error) error {
-	wait := v.options.Waits.begin(WaitShards, errors.New("the shards are slow to answer"))
-	defer wait.end()
-	return v.newRetry().Do(v.life, func() error {
-		err := attempt()
-		if err != nil {
-			wait.explain(WaitShards, err)
-		}
-		return err
-	})
-}
-
-// append stores one stripe on the whole write set, and then applies its changes to the map.
+// append stores one stripe on the whole write set, and then has the catalog take it in.
 // With no descriptor it only has the write set confirm that this is still the writer.
-func (v *Volume) append(d *draft) error {
+func (l *logWriter) append(d *draft) error {
 	if err := d.encode(); err != nil {
 		return err
 	}
 	defer d.release()
-	stripe := d.stripe
-	err := v.persist(func() error {
-		if err := v.prepareTail(d.kind); err != nil {
+	if d.maintenance && l.tail != nil && l.tail.Length > 0 && l.space.tight() {
+		l.endSegment()
+	}
+	err := l.persist(l.ctx, func() error {
+		if err := l.prepareTail(d.kind); err != nil {
 			return err
 		}
-		tail := v.log.tail
-		if len(stripe.Descriptor) == 0 {
-			return v.toWriteSet(func(ctx context.Context, _ int, c shardserver.Client) error {
-				return c.Append(ctx, v.log.authority, tail.ID)
-			})
-		}
-		stripe.Offset = tail.Length
-		start := time.Now()
-		err := v.toWriteSet(func(ctx context.Context, i int, c shardserver.Client) error {
-			return c.Append(ctx, v.log.authority, tail.ID, shardserver.Record{Stripe: stripe, Block: d.blocks[i]})
-		})
-		if err == nil {
-			v.log.limit = min(3*time.Since(start), maxWriteLimit)
-			return nil
-		}
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		v.catalog.addOverhang(tail, stripe.Layout().End(v.group.SubSymbols)-stripe.Offset)
-		return err
+		return l.tryAppend(d)
 	})
-	if err != nil || len(stripe.Descriptor) == 0 {
+	if err != nil || len(d.stripe.Descriptor) == 0 {
 		return err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.logged += int64(len(d.payload))
-	return v.catalog.apply(v.log.tail, stripe.Layout(), stripe.Layout().End(v.group.SubSymbols), d.changes)
+	layout := d.stripe.Layout()
+	l.tail.Length, l.tail.stripes = layout.End(l.group.SubSymbols), l.tail.stripes+1
+	l.logged.Add(int64(len(d.payload)))
+	if err = d.stored(l.tail.ID.Number, layout); d.maintenance {
+		l.space.noteMaintenance(l.tail.Length - d.stripe.Offset)
+	}
+	return err
+}
+
+func (l *logWriter) tryAppend(d *draft) error {
+	authority, id := l.writeSet.authority, l.tail.ID
+	if len(d.stripe.Descriptor) == 0 {
+		return l.writeSet.call(func(ctx context.Context, _ int, c shardserver.Client) error { return c.Append(ctx, authority, id) })
+	}
+	d.stripe.Offset = l.tail.Length
+	start := time.Now()
+	err := l.writeSet.call(func(ctx context.Context, i int, c shardserver.Client) error {
+		return c.Append(ctx, authority, id, shardserver.Record{Stripe: d.stripe, Block: d.blocks[i]})
+	})
+	if err == nil {
+		l.writeSet.noteAppend(time.Since(start))
+		return nil
+	}
+	l.catalog.AddOverhang(id.Number, d.stripe.Layout().End(l.group.SubSymbols)-d.stripe.Offset)
+	if failure, ok := errors.AsType[*shardset.UnavailableError](err); ok && failure.Reasons.Has(shardserver.ErrDiskFull) {
+		// The maintainer cannot have the turn until this stripe is stored, so the next try frees what it can.
+		l.catalog.DropDead(l.space.dropQuota())
+		return fmt.Errorf("%w: %w", l.space.shortage(), err)
+	}
+	return err
+}
+
+// endSegment makes the next stripe start a segment, and returns a number below which there will be no more stripes.
+func (l *logWriter) endSegment() (next uint64) {
+	l.tail = nil
+	return l.nextNumber
 }
 
 // prepareTail commits a new tail if this one cannot take another stripe of the kind.
-func (v *Volume) prepareTail(kind shardset.SegmentKind) error {
-	v.mu.Lock()
-	v.log.broken, v.wantsRegroup = v.log.broken || v.wantsRegroup, false
-	v.mu.Unlock()
-	tail := v.log.tail
-	if !v.log.broken && tail != nil && tail.Kind == kind && tail.Length < v.sizing.segment && tail.records < maxSegmentRecords {
+func (l *logWriter) prepareTail(kind shardset.SegmentKind) error {
+	if l.regroupWanted.Swap(false) {
+		l.writeSet.broken = true
+	}
+	if t := l.tail; !l.writeSet.broken && t != nil && t.Kind == kind &&
+		t.Length < l.space.segmentLength() && t.stripes < ledger.MaxSegmentStripes {
 		return nil
 	}
-	v.log.tail = nil
-	return v.tryCommit(kind, nil)
+	l.endSegment()
+	return l.tryCommit(kind, nil)
+}
+
+// dropDead drops segments that nothing needs, after a change to the catalog if there is one, and deletes them once
+// that is committed. It takes the turn itself.
+func (l *logWriter) dropDead(change func()) error {
+	err := l.inTurn(func() error {
+		if change != nil {
+			change()
+		}
+		l.catalog.DropDead(l.space.dropQuota())
+		return l.commit(nil)
+	})
+	if err == nil {
+		l.collector.collect()
+	}
+	return err
 }
 
 // commit writes a manifest of the catalog, with a change to the settings if there is one.
-func (v *Volume) commit(change func(*shardset.Manifest)) error {
-	return v.persist(func() error { return v.tryCommit(shardset.DataSegment, change) })
+func (l *logWriter) commit(change func(*shardset.Manifest)) error {
+	return l.persist(l.ctx, func() error { return l.tryCommit(shardset.DataSegment, change) })
 }
 
 // tryCommit starts a new tail, of the given kind, if there is none or the write set has to change.
-func (v *Volume) tryCommit(kind shardset.SegmentKind, change func(*shardset.Manifest)) error {
-	log := &v.log
-	if log.broken {
-		if err := v.regroup(); err != nil {
+func (l *logWriter) tryCommit(kind shardset.SegmentKind, change func(*shardset.Manifest)) error {
+	if l.writeSet.broken {
+		l.endSegment()
+		view, err := l.writeSet.regroup()
+		if err != nil {
 			return err
 		}
+		l.space.noteShards(view, l.writeSet.least, l.writeSet.members != l.group.All())
 	}
-	v.mu.Lock()
-	if log.tail == nil {
-		v.catalog.drop(func(s *segment) bool { return s.Length == 0 })
-		id := shardserver.SegmentID{Epoch: log.authority.Ballot.Epoch, Number: log.nextNumber}
-		log.tail, log.nextNumber = v.catalog.add(shardset.Segment{ID: id, Kind: kind}), log.nextNumber+1
+	if l.tail == nil {
+		id := shardserver.SegmentID{Epoch: l.writeSet.authority.Ballot.Epoch, Number: l.nextNumber}
+		l.tail, l.nextNumber = &tail{Segment: shardset.Segment{ID: id, Kind: kind}}, l.nextNumber+1
+		l.catalog.DropEmpty()
+		l.catalog.Add(l.tail.Segment)
 	}
-	manifest := v.manifest()
-	v.mu.Unlock()
+	manifest := l.manifest()
 	if change != nil {
 		change(&manifest)
 	}
-	return v.send(manifest)
+	return l.send(manifest)
 }
 
-// closeLog tells later writers that there is no tail. It makes one attempt.
-func (v *Volume) closeLog() error {
-	v.mu.Lock()
-	manifest := v.manifest().Closed()
-	v.mu.Unlock()
-	return v.send(manifest)
+// close tells later writers that there is no tail. It makes one attempt.
+func (l *logWriter) close() error {
+	l.endSegment()
+	return l.send(l.manifest().Closed())
 }
 
-// manifest needs mu held.
-func (v *Volume) manifest() shardset.Manifest {
-	manifest := v.settings
-	manifest.MinWriteShards = v.minWriteShards
-	manifest.Segments, manifest.ReplayFrom = v.catalog.listing(), v.catalog.replayFrom
-	manifest.Watermark = shardserver.SegmentID{Epoch: v.log.authority.Ballot.Epoch, Number: v.log.nextNumber}
-	manifest.WriteSet = make(shardserver.Roster, v.group.N)
-	for i := range v.log.members.Each() {
-		manifest.WriteSet[i] = v.log.authority.Roster[i]
-	}
+func (l *logWriter) manifest() shardset.Manifest {
+	manifest := l.committed.Load().Manifest
+	manifest.MinWriteShards, manifest.WriteSet = l.writeSet.least, l.writeSet.incarnations()
+	manifest.Segments, manifest.ReplayFrom = l.catalog.Listing()
+	manifest.Watermark = shardserver.SegmentID{Epoch: l.writeSet.authority.Ballot.Epoch, Number: l.nextNumber}
 	return manifest
 }
 
-func (v *Volume) send(manifest shardset.Manifest) error {
-	v.log.sequence++
+func (l *logWriter) send(manifest shardset.Manifest) error {
+	l.sequence++
 	encoded := manifest.Encode()
 	if len(encoded) > shardserver.MaxManifestSize {
 		return errors.New("the volume has too many segments for its manifest")
 	}
-	err := v.toWriteSet(func(ctx context.Context, _ int, c shardserver.Client) error {
-		return c.Commit(ctx, v.log.authority, v.log.sequence, encoded)
+	err := l.writeSet.call(func(ctx context.Context, _ int, c shardserver.Client) error {
+		return c.Commit(ctx, l.writeSet.authority, l.sequence, encoded)
 	})
 	if err != nil {
 		return err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if manifest.Capacity != v.settings.Capacity {
-		v.sizing = newSizing(v.group, v.options.Scale, manifest.Capacity, manifest.SparePercent)
+	before, now := l.committed.Load(), &commitment{manifest, l.writeSet.members, l.catalog.Totals().Dropped}
+	if now.Capacity != before.Capacity {
+		l.space.resize(l.sizesFor(manifest))
 	}
-	if !slices.Equal(manifest.WriteSet, v.settings.WriteSet) && manifest.WriteSet != nil {
-		v.options.Log.V(1).Info("The write set changed", "shards", v.log.members.Indexes())
-		v.uncollected = v.group.All()
+	if now.members != before.members && before.members != 0 {
+		l.options.Log.Info("The write set changed", "shards", now.members.Indexes(), "without", (l.group.All() &^ now.members).Indexes())
 	}
-	if v.catalog.dropped > v.deletable {
-		v.deletable, v.uncollected = v.catalog.dropped, v.group.All()
-	}
-	v.settings, v.writeSet, v.degraded = manifest, v.log.members, v.log.members != v.group.All()
-	v.changed.broadcast()
+	l.committed.Store(now)
+	l.collector.noteCommit(now)
 	return nil
-}
-
-// toWriteSet succeeds only if every member does.
-func (v *Volume) toWriteSet(call shardset.Call) error {
-	log := &v.log
-	deadline := shardset.Deadline{Limit: max(log.limit, firstWriteLimit), Enough: min(v.minWriteShards, log.members.Count()-1)}
-	results := v.group.Each(v.life, log.members, log.authority.Roster, deadline, call)
-	failed := log.members &^ results.OK()
-	switch {
-	case results.Has(ErrFenced):
-		return ErrFenced
-	case failed == 0:
-		return nil
-	case results.OK().Count() < deadline.Enough && failed&^v.group.Prompt() != 0:
-		log.limit = min(2*deadline.Limit, maxWriteLimit)
-	}
-	log.broken = true
-	log.suspects = failed.Where(func(i int) bool { return !errors.Is(results[i], shardserver.ErrStale) })
-	return v.group.RequireAll(log.members, results, "a write failed")
-}
-
-// regroup finds a new write set, and catches up with any repair that began a round or replaced a shard.
-func (v *Volume) regroup() error {
-	log := &v.log
-	view := v.group.Gather(v.life, (v.group.Prompt()|log.members)&^log.suspects, v.minWriteShards, shardset.Brief)
-	if view.Promised.Epoch > log.authority.Ballot.Epoch {
-		return ErrFenced
-	}
-	if view.Promised.Compare(log.authority.Ballot) > 0 {
-		log.authority.Ballot = shardset.NextRound(view.Promised)
-	}
-	log.authority.Roster = log.authority.Roster.Merge(view.Roster)
-	view.Roster = log.authority.Roster
-	return v.chooseWriteSet(view, view.Writable())
-}
-
-// chooseWriteSet leaves out full disks if it can. They can still commit, which is what frees their space.
-func (v *Volume) chooseWriteSet(view shardset.View, candidates shardset.Mask) error {
-	if err := v.group.Require(candidates, v.writeQuorum(), view.Reasons()); err != nil {
-		return err
-	}
-	if roomy := candidates & view.Where(func(s shardset.Shard) bool { return !s.Full }); roomy.Count() >= v.minWriteShards {
-		candidates = roomy
-	}
-	v.log.members, v.log.suspects, v.log.broken, v.log.tail = candidates, 0, false, nil
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.noteDisks(view)
-	return nil
-}
-
-func (v *Volume) writeQuorum() shardset.Quorum {
-	return shardset.Quorum{Size: v.minWriteShards, Purpose: "writing", AcceptLoss: v.options.AcceptLoss}
 }

@@ -14,10 +14,12 @@ const baseMemory = 100 << 20
 func (v *Volume) LimitMemory() {
 	v.background.Go(func() {
 		defer debug.SetMemoryLimit(debug.SetMemoryLimit(-1))
-		for more := true; more; more = pause.For(v.life, monitorInterval) == nil {
-			v.mu.Lock()
-			tables := v.catalog.pages.memory + v.catalog.stripes*16
-			v.mu.Unlock()
+		for more := true; more; more = pause.For(v.ctx, monitorInterval) == nil {
+			catalog, _ := v.reader.source.current()
+			tables := catalog.Memory()
+			if v.options.ReadOnly {
+				tables *= 2 // it serves the old map while it loads a new one
+			}
 			debug.SetMemoryLimit(baseMemory + tables + tables/8)
 		}
 	})

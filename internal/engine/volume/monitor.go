@@ -3,38 +3,46 @@ package volume
 import (
 	"time"
 
+	"github.com/go-logr/logr"
+
 	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 const monitorInterval = time.Second
 
 // monitor asks every shard for its state until the volume ends. That also tells reads which shards are back.
-func (v *Volume) monitor(epoch uint64) {
-	for pause.For(v.life, monitorInterval) == nil {
-		view := v.group.Look(v.life, v.group.All(), shardset.Brief)
-		if v.options.ReadOnly {
-			continue
-		}
-		if view.Promised.Epoch > epoch {
-			v.end(ErrFenced)
+func monitor(l *life, w *writer) {
+	var troubled shardset.Mask
+	for pause.For(l.ctx, monitorInterval) == nil {
+		view := l.group.Look(l.ctx, l.group.All(), shardset.Brief)
+		if l.Err() != nil {
 			return
 		}
-		v.noteShards(view)
-		v.collect()
+		troubled = logChanges(l.options.Log, view, troubled)
+		if w != nil {
+			w.noteShards(view)
+		}
 	}
 }
 
-// noteShards has the log take back shards that are fit again. It leaves none out: only a failed write does that.
-func (v *Volume) noteShards(view shardset.View) {
-	fit := view.Writable() & v.group.Prompt() & view.Where(func(s shardset.Shard) bool { return !s.Full })
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.noteDisks(view)
-	members := v.settings.Members(view)
-	v.degraded = members != v.group.All()
-	if fit&^members != 0 && fit.Count() >= v.minWriteShards && !v.closing {
-		v.wantsRegroup, v.open.flushed = true, true
-		v.flusher.ring()
+// logChanges logs the shards that were lost or regained since the last look, and returns those in trouble now.
+func logChanges(log logr.Logger, view shardset.View, before shardset.Mask) (troubled shardset.Mask) {
+	for i, reason := range view.Reasons() {
+		if reason == nil && view.Shards[i].Full {
+			reason = shardserver.ErrDiskFull
+		}
+		if reason != nil {
+			troubled |= shardset.MaskOf(i)
+		}
+		switch {
+		case troubled.Has(i) == before.Has(i):
+		case reason != nil:
+			log.Info("Lost a shard", "shard", i, "reason", reason.Error())
+		default:
+			log.Info("A shard is back", "shard", i)
+		}
 	}
+	return troubled
 }

@@ -3,9 +3,10 @@ package volume
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
+	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -30,18 +31,19 @@ func Recover(ctx context.Context, set *shardset.Set, options Options) (Loss, err
 	if err != nil {
 		return Loss{}, err
 	}
-	defer v.end(ErrClosed)
+	defer v.finish(ErrClosed)
 	defer context.AfterFunc(ctx, func() { v.end(context.Cause(ctx)) })()
 
-	// The old checkpoint may be broken too, and only a new one lets the segments after it go.
-	if err := v.checkpoint(whole); err != nil {
+	w := v.writer
+	w.log.collector.collect()
+	if err := w.maintainer.renewCheckpoint(); err != nil {
 		return Loss{}, err
 	}
-	if err := v.evacuateBroken(); err != nil {
+	if err := w.maintainer.evacuateBroken(); err != nil {
 		return Loss{}, err
 	}
-	v.tidyUp()
-	return Loss{Ranges: v.lostRanges(), Uncertain: uncertain || v.uncertain}, nil
+	w.tidyUp()
+	return Loss{Ranges: w.log.catalog.Lost(), Uncertain: uncertain || w.buffer.uncertain}, nil
 }
 
 // admitReplacements changes nothing unless a write set would come of it.
@@ -71,57 +73,57 @@ func admitReplacements(ctx context.Context, set *shardset.Set, options Options) 
 	return uncertain, err
 }
 
-func (v *Volume) evacuateBroken() error {
-	broken := map[int][]run{}
-	for _, s := range v.catalog.segments {
-		if s.live > 0 {
-			if ok, err := v.decodable(s); err != nil {
-				return err
-			} else if !ok {
-				broken[s.slot] = nil
-			}
-		}
-	}
-	for r := range v.catalog.pages.runs(0, maxPages) {
-		if runs, ok := broken[r.at.slot()]; ok {
-			broken[r.at.slot()] = append(runs, r)
-		}
-	}
-	if err := v.finishMove(); err != nil {
-		return err
-	}
-	// One at a time, so that each makes room for the next.
-	for _, slot := range slices.Sorted(maps.Keys(broken)) {
-		if err := v.move(broken[slot]); err != nil {
-			return err
-		}
-		if err := v.finishMove(); err != nil {
+// renewCheckpoint replaces the whole checkpoint, which may be broken too, and leaves nothing to replay.
+// It goes a segment at a time, so that each makes room for the next.
+func (m *maintainer) renewCheckpoint() error {
+	old, _, _ := byRole(m.log.catalog.Listing())
+	for _, s := range old {
+		if err := m.carryOut(ledger.Step{Action: ledger.CleanCheckpoint, Victims: []uint64{s.ID.Number}}); err != nil {
 			return err
 		}
 	}
-	return nil
+	err := m.carryOut(ledger.Step{Action: ledger.BeginCheckpoint})
+	for err == nil && !m.checkpointer.unsaved.Done() {
+		err = m.carryOut(ledger.Step{Action: ledger.ExtendCheckpoint, Chunks: ledger.SliceChunks})
+	}
+	for err == nil && slices.ContainsFunc(m.log.catalog.Accounts(nil, time.Now()), ledger.Segment.Dead) {
+		err = m.carryOut(ledger.Step{Action: ledger.Drop})
+	}
+	return err
 }
 
-// decodable reports whether k shards have an intact block of each of a segment's stripes.
-func (v *Volume) decodable(s *segment) (bool, error) {
-	for stripes, err := range v.group.Batches(v.life, s.Segment, 0, shardset.VerifyBatchSize) {
+// evacuateBroken empties the segments that a repair could not rebuild, one at a time for the same reason.
+func (m *maintainer) evacuateBroken() error {
+	var broken []uint64
+	_, data, _ := byRole(m.log.catalog.Listing())
+	for _, s := range data {
+		if !decodable(m.log.life, s) {
+			broken = append(broken, s.ID.Number)
+		}
+	}
+	live := m.log.catalog.LiveIn(broken)
+	for _, number := range broken {
+		if err := m.log.persist(m.log.ctx, func() error { return m.cleaner.evacuate(live[number]) }); err != nil {
+			return err
+		}
+		if err := m.log.dropDead(nil); err != nil {
+			return err
+		}
+	}
+	return m.log.Err()
+}
+
+// decodable reports whether k shards show an intact block of each of a segment's stripes. A shard that is silent now
+// only causes a needless move.
+func decodable(l *life, s shardset.Segment) bool {
+	for stripes, err := range l.group.Batches(l.ctx, s, 0, shardset.VerifyBatchSize) {
 		if err != nil {
-			return false, v.Err()
+			return false
 		}
-		verdicts, _ := v.group.Verify(v.life, v.group.Prompt(), s.ID, stripes)
-		if slices.ContainsFunc(verdicts, func(verdict shardset.Verdict) bool { return verdict.Intact.Count() < v.group.K }) {
-			return false, v.Err()
-		}
-	}
-	return true, nil
-}
-
-func (v *Volume) lostRanges() []Range {
-	var ranges []Range
-	for r := range v.catalog.pages.runs(0, maxPages) {
-		if r.at == lost {
-			ranges = append(ranges, Range{r.page * pageSize, r.count * pageSize})
+		verdicts, _ := l.group.Verify(l.ctx, l.group.Prompt(), s.ID, stripes)
+		if slices.ContainsFunc(verdicts, func(verdict shardset.Verdict) bool { return verdict.Intact.Count() < l.group.K }) {
+			return false
 		}
 	}
-	return mergeRanges(ranges)
+	return true
 }

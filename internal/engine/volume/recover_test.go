@@ -44,7 +44,7 @@ func TestLosingMoreThanThePromisesAllow(t *testing.T) {
 		must(t, v.Trim(t.Context(), 0, 256<<10))
 		must(t, v.Flush(t.Context()))
 		time.Sleep(time.Minute)
-		must(t, v.checkpoint(whole))
+		checkpoint(t, v)
 		overwrite(t, v, model[:512<<10], 16)
 		crash(v)
 		// Shard 0 has the start of every payload, and so the checkpoint.

@@ -119,7 +119,7 @@ func TestIOWaitsForShardsAndCarriesOn(t *testing.T) {
 		written, writeErr := inBackground(func() error { return v.Write(t.Context(), want[64<<10:], 64<<10) })
 		time.Sleep(10 * time.Minute)
 		stats := v.Stats()
-		if read() || written() || !strings.Contains(stats.Waiting, "writing needs 5 shards and has 3; shard 0") {
+		if read() || written() || !strings.Contains(stats.Waiting, "shard 0 (m0): connection refused") {
 			t.Fatalf("with three shards: read %v, written %v, %+v", read(), written(), stats)
 		}
 		if buffered := stats.WrittenBytes - 64<<10; buffered > int64(testScale) {
@@ -127,8 +127,9 @@ func TestIOWaitsForShardsAndCarriesOn(t *testing.T) {
 		}
 		c.Start(0)
 		must(t, readErr())
-		if written() {
-			t.Fatal("four shards took a write")
+		time.Sleep(2 * time.Second)
+		if stats := v.Stats(); written() || stats.WaitingFor != WaitShards || !strings.Contains(stats.Waiting, "writing needs 5 shards and has 4; shard 1") {
+			t.Fatalf("with four shards: written %v, %+v", written(), stats)
 		}
 		c.Start(1)
 		must(t, writeErr())

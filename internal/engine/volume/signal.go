@@ -1,9 +1,16 @@
 package volume
 
-// A signal is a condition variable that can be waited on beside a context. Volume.mu guards it.
-type signal struct{ fired chan struct{} }
+import "sync"
+
+// A signal is a condition variable that can be waited on beside a context. Take next before looking at the condition.
+type signal struct {
+	mu    sync.Mutex
+	fired chan struct{}
+}
 
 func (s *signal) next() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.fired == nil {
 		s.fired = make(chan struct{})
 	}
@@ -11,6 +18,8 @@ func (s *signal) next() <-chan struct{} {
 }
 
 func (s *signal) broadcast() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.fired != nil {
 		close(s.fired)
 		s.fired = nil

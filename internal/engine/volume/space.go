@@ -1,52 +1,235 @@
 package volume
 
 import (
+	"fmt"
+	"math"
 	"slices"
+	"sync"
+	"time"
 
+	"github.com/go-logr/logr"
+
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
-// This file rations a shard's space. As room runs out the cleaner starts, then writes wait, then trims do.
-// What is left is the cleaner's, so a full volume can always be trimmed and cleaned. All need Volume.mu held.
+// idleAfter is how long after the last write the volume starts to shrink.
+const idleAfter = 5 * time.Second
 
-func (v *Volume) used() int64 {
-	c := v.catalog
-	return c.length + c.overhang + int64(len(c.segments))*v.sizing.perFile + c.dropped - v.deleted
+// space keeps the ledger in step with the catalog, the shards and the clock.
+type space struct {
+	catalog *catalog.Catalog
+	log     logr.Logger
+	// changed wakes the requests that wait, and work the maintainer.
+	changed signal
+	work    bell
+
+	mu       sync.Mutex
+	ledger   ledger.Ledger
+	accounts []ledger.Segment // as of the last plan
+	// lastWrite is the last admission, and lastProgress the last time that maintenance wrote or deleted.
+	lastWrite, lastProgress time.Time
+	// unreadable is why the cleaner last had to leave a segment.
+	unreadable error
 }
 
-func (v *Volume) room() int64 { return min(v.sizing.budget, v.diskSize) - v.used() }
-
-func (v *Volume) wholeCheckpointCost() int64 {
-	return v.sizing.checkpointCost(v.catalog.pages.whole, v.catalog.stripes)
+func newSpace(c *catalog.Catalog, sizes ledger.Sizes, log logr.Logger) *space {
+	return &space{catalog: c, log: log, work: newBell(), ledger: ledger.Ledger{Sizes: sizes, Disk: math.MaxInt64}, lastWrite: time.Now()}
 }
 
-func (v *Volume) dirtyCheckpointCost() int64 {
-	return v.sizing.checkpointCost(v.catalog.pages.dirty, v.catalog.replay.records)
+// lock returns the ledger, up to date. The caller unlocks mu.
+func (s *space) lock() *ledger.Ledger {
+	s.mu.Lock()
+	s.ledger.Log = s.catalog.Totals()
+	return &s.ledger
 }
 
-// passRoom is what one pass of the cleaner may write: the pages of the longest segment.
-func (v *Volume) passRoom() int64 { return v.sizing.segment + v.sizing.cost(v.sizing.stripePages) }
-
-func (v *Volume) trimFloor() int64 {
-	return v.wholeCheckpointCost() + v.passRoom() + 4*v.sizing.padding
+// change alters the ledger in a way that may admit a request that waits.
+func (s *space) change(do func(*ledger.Ledger)) {
+	do(s.lock())
+	s.mu.Unlock()
+	s.changed.broadcast()
 }
 
-// writeFloor also covers the two batches that are admitted and not yet stored.
-func (v *Volume) writeFloor() int64 {
-	return v.trimFloor() + 2*v.sizing.cost(v.sizing.stripePages) + v.sizing.scale/4/v.sizing.k
+// admit asks the ledger to admit a request. A refusal says what to wait for.
+func (s *space) admit(ask func(*ledger.Ledger) ledger.Verdict) error {
+	l := s.lock()
+	defer s.mu.Unlock()
+	verdict := ask(l)
+	switch {
+	case verdict == ledger.Admitted:
+		s.lastWrite = time.Now()
+		return nil
+	case l.Exhausted():
+		return s.whyExhausted()
+	}
+	s.work.ring()
+	if verdict == ledger.ReplayTooLong {
+		return errReplayLimit
+	}
+	return errCleaning
 }
 
-func (v *Volume) pressed() bool { return v.room() < v.writeFloor()+v.sizing.segment }
+// reserve counts a batch that bypasses the buffer, if the invariant allows.
+func (s *space) reserve(batch ledger.Batch) bool {
+	l := s.lock()
+	defer s.mu.Unlock()
+	l.Buffered[1] = batch
+	return l.Headroom() >= 0
+}
 
-// noteDisks follows disks that are smaller than the budget. Writes go on while any w of them have room.
-func (v *Volume) noteDisks(view shardset.View) {
-	var sizes []int64
+func (s *space) noteBuffered(change func(*[2]ledger.Batch)) {
+	s.change(func(l *ledger.Ledger) {
+		if change(&l.Buffered); l.Urgent() {
+			s.work.ring()
+		}
+	})
+}
+
+// plan returns the ledger's next step, which is under way until stepDone.
+func (s *space) plan() (step ledger.Step) {
+	l := s.lock()
+	defer s.mu.Unlock()
+	s.accounts, l.Idle = s.catalog.Accounts(s.accounts[:0], time.Now()), time.Since(s.lastWrite) >= idleAfter
+	before := l.Exhausted()
+	if step = l.Next(s.accounts); l.Exhausted() != before {
+		s.changed.broadcast()
+	}
+	if l.Exhausted() && !before {
+		s.log.Info("There is no room for writes", "reason", s.whyExhausted().Error())
+	}
+	return step
+}
+
+func (s *space) planClosing() ledger.Step {
+	l := s.lock()
+	defer s.mu.Unlock()
+	return l.NextOfCheckpoint()
+}
+
+func (s *space) stepDone()       { s.change((*ledger.Ledger).Done) }
+func (s *space) checkpointDone() { s.change((*ledger.Ledger).CheckpointDone) }
+
+func (s *space) resize(sizes ledger.Sizes) { s.change(func(l *ledger.Ledger) { l.Sizes = sizes }) }
+
+func (s *space) noteMaintenance(bytes int64) {
+	s.change(func(l *ledger.Ledger) {
+		l.Wrote(bytes)
+		s.lastProgress = time.Now()
+	})
+}
+
+func (s *space) noteDeleted(dropped int64) {
+	s.change(func(l *ledger.Ledger) {
+		if dropped > l.Deleted {
+			l.Deleted, s.lastProgress = dropped, time.Now()
+			s.work.ring()
+		}
+	})
+}
+
+func (s *space) noteUnreadable(cause error) { s.change(func(*ledger.Ledger) { s.unreadable = cause }) }
+
+// noteShards follows disks that are smaller than the budget. Writes go on while any w of them have room.
+func (s *space) noteShards(view shardset.View, w int, degraded bool) {
+	sizes := sortedOfWritable(view, func(s shardset.Shard) int64 { return s.UsedBytes + s.FreeBytes })
+	s.change(func(l *ledger.Ledger) {
+		if l.Degraded = degraded; len(sizes) >= w {
+			l.Disk = sizes[len(sizes)-w]
+		}
+	})
+}
+
+// noteLeftovers counts what the shards of an Inventory hold beyond the catalog's segments: behind their ends, and
+// as garbage that the last writer did not get to delete.
+func (s *space) noteLeftovers(view shardset.View, w int) {
+	listed, _ := s.catalog.Listing()
+	for _, segment := range listed {
+		longest := segment.Length
+		for _, shard := range view.Shards {
+			longest = max(longest, shard.Holding(segment.ID).Length)
+		}
+		s.catalog.AddOverhang(segment.ID.Number, longest-segment.Length)
+	}
+	garbage := sortedOfWritable(view, func(shard shardset.Shard) int64 {
+		left := shard.UsedBytes
+		for _, segment := range listed {
+			left -= shard.Holding(segment.ID).Length
+		}
+		return max(0, left)
+	})
+	s.change(func(l *ledger.Ledger) { l.Deleted = -garbage[min(w, len(garbage))-1] })
+}
+
+func sortedOfWritable(view shardset.View, figure func(shardset.Shard) int64) (figures []int64) {
 	for i := range view.Writable().Each() {
-		sizes = append(sizes, view.Shards[i].UsedBytes+view.Shards[i].FreeBytes)
+		figures = append(figures, figure(view.Shards[i]))
 	}
-	if len(sizes) >= v.minWriteShards {
-		slices.Sort(sizes)
-		v.diskSize = sizes[len(sizes)-v.minWriteShards]
-		v.changed.broadcast()
+	slices.Sort(figures)
+	return figures
+}
+
+func (s *space) tight() bool {
+	l := s.lock()
+	defer s.mu.Unlock()
+	return l.Tight()
+}
+
+func (s *space) used() int64 {
+	l := s.lock()
+	defer s.mu.Unlock()
+	return l.Used()
+}
+
+func (s *space) sizes() ledger.Sizes {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ledger.Sizes
+}
+
+func (s *space) segmentLength() int64 { return s.sizes().Segment }
+
+func (s *space) dropQuota() func(int64) bool {
+	sizes := s.sizes()
+	return sizes.DropQuota()
+}
+
+func (s *space) progressedAt() time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.lastProgress
+}
+
+// shortage returns an ErrNoSpace that says how much disk the volume needs.
+func (s *space) shortage() error {
+	l := s.lock()
+	defer s.mu.Unlock()
+	return describeShortage(l)
+}
+
+func describeShortage(l *ledger.Ledger) error {
+	const mebibyte = 1 << 20
+	more := (max(l.DiskNeeded()-l.Disk, 1) + mebibyte - 1) / mebibyte
+	return fmt.Errorf("%w: each needs %d MiB more free space for writes to go on; the volume takes %s of each, and up to %s when it is full",
+		ErrNoSpace, more, size.Format(l.Used()), size.Format(l.Budget))
+}
+
+// whyExhausted needs mu held.
+func (s *space) whyExhausted() error {
+	l := &s.ledger
+	switch {
+	case l.Disk < l.DiskNeeded() && (l.Disk < l.Budget || !s.anyUnreadable()):
+		return describeShortage(l)
+	case !s.anyUnreadable():
+		return fmt.Errorf("%w: the volume takes %s of each, and none of that is garbage", ErrNoSpace, size.Format(l.Used()))
+	case shardset.IsUnavailable(s.unreadable):
+		return fmt.Errorf("the cleaner cannot make room: %w", s.unreadable)
 	}
+	return fmt.Errorf("%w of segments with pages that cannot be read, until those are overwritten, trimmed or given up by a recovery", ErrNoSpace)
+}
+
+func (s *space) anyUnreadable() bool {
+	return slices.ContainsFunc(s.accounts, func(account ledger.Segment) bool { return account.Unreadable })
 }

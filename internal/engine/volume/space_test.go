@@ -119,7 +119,7 @@ func TestTrimFreesDisksThatAreTooSmall(t *testing.T) {
 }
 
 func TestTheReplayIsBoundedAtAnyAge(t *testing.T) {
-	const limit = 4 * int64(testScale) / bytesPerReplayRecord
+	const limit = 256
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		model := make([]byte, 64<<10)
 		for _, flushes := range append([]int{3 * int(limit)}, slices.Repeat([]int{3}, 100)...) {

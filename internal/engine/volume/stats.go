@@ -24,16 +24,16 @@ type Stats struct {
 
 // Stats returns the volume's figures.
 func (v *Volume) Stats() Stats {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	catalog, uncertain := v.reader.source.current()
+	totals, shards := catalog.Totals(), int64(v.group.N)
 	stats := Stats{
-		WriteSet: v.writeSet.Count(), LiveBytes: v.catalog.livePages * pageSize, UsedBytes: v.used() * int64(v.group.N),
-		WrittenBytes: v.written, LoggedBytes: v.logged, CleanedBytes: v.cleaned, ReplayStripes: v.catalog.replay.records,
-		ChecksumFailures: v.group.ChecksumFailures(), Uncertain: v.uncertain,
+		LiveBytes: totals.LivePages * pageSize, UsedBytes: totals.All.Bytes * shards, ReplayStripes: totals.Replay.Stripes,
+		ChecksumFailures: v.group.ChecksumFailures(), Uncertain: uncertain,
 	}
 	stats.WaitingFor, stats.Waiting = v.options.Waits.Current()
-	if stats.Waiting == "" && !v.options.ReadOnly && v.room() < v.trimFloor() {
-		stats.WaitingFor, stats.Waiting = WaitSpace, ErrNoSpace.Error()
+	if w := v.writer; w != nil {
+		stats.WriteSet, stats.UsedBytes = w.log.committed.Load().members.Count(), w.log.space.used()*shards
+		stats.WrittenBytes, stats.LoggedBytes, stats.CleanedBytes = w.buffer.written.Load(), w.log.logged.Load(), w.maintainer.cleaner.moved.Load()
 	}
 	return stats
 }

@@ -1,19 +1,28 @@
 // Package volume is the block engine: a disk made of a log of immutable, erasure-coded stripes.
 //
-// Writes gather in a batch. One goroutine turns each batch into a stripe and appends it to the log, and only
-// once every shard of the write set has synced it does the map point there. Another writes checkpoints and
-// cleans, through the same log. A third watches for shards that return and for a later writer.
+// A writer is made of parts, each with its own state:
+//
+//	buffer        gathers writes into batches, and sends each to the log
+//	logWriter     appends stripes and commits manifests; only then does the catalog's map point there
+//	space         holds the ledger, which admits writes and plans maintenance
+//	maintainer    carries that out, through the cleaner and the checkpointer
+//	collector     deletes what a manifest has dropped
+//	reader        reads through the buffer and the map
+//
+// A read-only volume has a reader and a follower. Locks nest in the order: the log's turn, buffer, space, catalog.
+// Only the turn is held while waiting for a shard.
 package volume
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/go-logr/logr"
 
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -33,11 +42,27 @@ var (
 	ErrNoSpace = errors.New("the shards' disks are full")
 )
 
+const pageSize = shardset.PageSize
+
+// A Range is some bytes of the volume.
+type Range = catalog.Range
+
+// A Scale lets a test reach segments and checkpoints with little data.
+type Scale = ledger.Scale
+
+// ShardBytes returns the most that one shard's segments take: its part of the capacity, of the spare space,
+// and of a fixed reserve of 128 MiB.
+func ShardBytes(capacity int64, k, sparePercent int) int64 {
+	return Scale(0).ShardBytes(capacity, k, sparePercent)
+}
+
 // Options says how to open a volume.
 type Options struct {
 	// ReadOnly fences nobody, and changes nothing on the shards. It sees all that was flushed before Open,
 	// and beside a live writer it may see later writes too.
 	ReadOnly bool
+	// Follow makes a read-only volume see all that was flushed a second or more before each read.
+	Follow bool
 	// Generation is the attachment's. One below the shards' gives ErrFenced, and zero takes theirs.
 	Generation uint32
 	// MinWriteShards, if set, replaces the stored w.
@@ -55,47 +80,70 @@ type Options struct {
 
 // A Volume is an open volume. It is safe for concurrent use.
 type Volume struct {
-	group   *shardset.Group
-	options Options
-
-	life       context.Context // its cause is why the volume ended
-	end        context.CancelCauseFunc
-	background sync.WaitGroup
-	maintainer sync.WaitGroup
-	flusher    bell
-	cleaner    bell
-	turn       chan struct{} // whoever put a token in may use log
-	log        logState
-	mover      mover
-
-	mu      sync.Mutex // never held while waiting for a shard
-	changed signal     // a batch moved on, or room was made
-	catalog *catalog
-	sizing  sizing
-	// open takes writes, and sending is on its way to the log. Reads look in both before the map.
-	open, sending  *batch
-	sealed, stored uint64 // counts of batches
-	lastWrite      time.Time
-	closing        bool
-	settings       shardset.Manifest // the last one committed or, if read-only, loaded
-	minWriteShards int
-	writeSet       shardset.Mask
-	wantsRegroup   bool
-	degraded       bool
-	diskSize       int64
-	// Of the bytes that the catalog has dropped, how many a committed manifest has, and how many are deleted.
-	deletable, deleted int64
-	uncollected        shardset.Mask // shards that may hold garbage
-	uncertain          bool
-	written, logged    int64 // bytes that users wrote, and of payload that went to the log
-	cleaned            int64
+	*life
+	reader reader
+	writer *writer // nil if read-only
 }
 
 // Capacity returns the volume's size in bytes.
-func (v *Volume) Capacity() int64 {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.settings.Capacity
+func (v *Volume) Capacity() int64 { return v.reader.source.manifest().Capacity }
+
+// HoldsData reports whether MarkHoldsData was ever called on this volume.
+func (v *Volume) HoldsData() bool { return v.reader.source.manifest().HoldsData }
+
+// Read fills p from an offset with the bytes last written there. It waits while too few shards answer.
+func (v *Volume) Read(ctx context.Context, p []byte, offset int64) error {
+	if err := v.checkRange(offset, int64(len(p))); err != nil {
+		return err
+	}
+	return v.reader.readAll(ctx, p, offset)
+}
+
+// ReadSalvage is Read, except that it lists what is lost and puts zeroes there.
+func (v *Volume) ReadSalvage(ctx context.Context, p []byte, offset int64) ([]Range, error) {
+	if err := v.checkRange(offset, int64(len(p))); err != nil {
+		return nil, err
+	}
+	lost, err := v.reader.read(ctx, p, offset)
+	for _, r := range lost {
+		clear(p[r.Offset-offset:][:r.Length])
+	}
+	return lost, err
+}
+
+// Allocated returns ranges that cover everything in the given one that is not a hole.
+func (v *Volume) Allocated(offset, length int64) []Range {
+	capacity := v.Capacity()
+	offset = min(max(0, offset), capacity)
+	if length = min(length, capacity-offset); length <= 0 {
+		return nil
+	}
+	return v.reader.source.allocated(Range{Offset: offset, Length: length})
+}
+
+// Write writes p at an offset. It is durable after the next Flush. It waits while the buffers are full.
+func (v *Volume) Write(ctx context.Context, p []byte, offset int64) error {
+	if err := v.checkChange(offset, int64(len(p))); err != nil {
+		return err
+	}
+	return v.writer.buffer.write(ctx, p, offset)
+}
+
+// Trim makes a range read as zeroes, exactly to the byte, and frees its whole pages. It is durable after the next Flush.
+func (v *Volume) Trim(ctx context.Context, offset, length int64) error {
+	if err := v.checkChange(offset, length); err != nil {
+		return err
+	}
+	return v.writer.buffer.trim(ctx, offset, length)
+}
+
+// Flush returns once every write and trim that finished before it is durable.
+// Even with nothing to store it asks the shards, so a superseded writer never sees it succeed.
+func (v *Volume) Flush(ctx context.Context) error {
+	if v.writer == nil {
+		return v.Err()
+	}
+	return v.writer.buffer.flush(ctx)
 }
 
 // Grow makes the volume larger. The shards' disks should have grown first.
@@ -110,13 +158,6 @@ func (v *Volume) Grow(ctx context.Context, capacity int64) error {
 	return v.changeSettings(ctx, func(m *shardset.Manifest) { m.Capacity = max(m.Capacity, capacity) })
 }
 
-// HoldsData reports whether MarkHoldsData was ever called on this volume.
-func (v *Volume) HoldsData() bool {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.settings.HoldsData
-}
-
 // MarkHoldsData flushes, and records for good that the volume must never be given a new file system.
 func (v *Volume) MarkHoldsData(ctx context.Context) error {
 	if err := v.Flush(ctx); err != nil || v.HoldsData() {
@@ -126,28 +167,11 @@ func (v *Volume) MarkHoldsData(ctx context.Context) error {
 }
 
 func (v *Volume) changeSettings(ctx context.Context, change func(*shardset.Manifest)) error {
-	v.mu.Lock()
-	if err := v.writable(); err != nil {
-		v.mu.Unlock()
-		return err
+	if v.writer == nil {
+		return ErrReadOnly
 	}
-	// A commit cannot be given up half-way, so it outlives an impatient caller.
-	result := make(chan error, 1)
-	v.maintainer.Go(func() { result <- v.inTurn(func() error { return v.commit(change) }) })
-	v.mu.Unlock()
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
+	return v.writer.changeSettings(ctx, change)
 }
-
-// Done is closed once the volume has ended.
-func (v *Volume) Done() <-chan struct{} { return v.life.Done() }
-
-// Err returns why the volume ended, or nil.
-func (v *Volume) Err() error { return context.Cause(v.life) }
 
 // Close flushes and ends the volume. Once ctx ends it stops waiting, and pending requests fail.
 // An error means that writes since the last Flush may be lost.
@@ -156,49 +180,18 @@ func (v *Volume) Close(ctx context.Context) (err error) {
 	if ctx.Err() != nil {
 		v.end(ErrClosed)
 	}
-	v.mu.Lock()
-	writing := !v.options.ReadOnly && !v.closing
-	v.closing = true
-	v.changed.broadcast()
-	if writing {
-		err = v.flushLocked(ctx)
+	if v.writer != nil {
+		err = v.writer.close(ctx)
 	}
-	v.mu.Unlock()
-
-	v.cleaner.ring()
-	v.maintainer.Wait()
-	if writing && err == nil {
-		v.tidyUp()
-	}
-	v.end(ErrClosed)
-	v.background.Wait()
+	v.finish(ErrClosed)
 	return err
 }
 
-// tidyUp spares the next writer some work. Everything is flushed, so nothing is lost if it fails.
-func (v *Volume) tidyUp() {
-	v.mu.Lock()
-	due := v.checkpointDue()
-	v.mu.Unlock()
-	if due && v.checkpoint(incremental) != nil {
-		return
-	}
-	if v.inTurn(v.closeLog) == nil {
-		v.collect()
-	}
-}
-
-// writable needs mu held.
-func (v *Volume) writable() error {
-	switch {
-	case v.options.ReadOnly:
+func (v *Volume) checkChange(offset, length int64) error {
+	if v.writer == nil {
 		return ErrReadOnly
-	case v.Err() != nil:
-		return v.Err()
-	case v.closing:
-		return ErrClosed
 	}
-	return nil
+	return v.checkRange(offset, length)
 }
 
 func (v *Volume) checkRange(offset, length int64) error {
@@ -206,23 +199,4 @@ func (v *Volume) checkRange(offset, length int64) error {
 		return fmt.Errorf("%d bytes at %d are %w, which has %d", length, offset, ErrOutOfRange, capacity)
 	}
 	return v.Err()
-}
-
-// await releases mu until something changes.
-func (v *Volume) await(ctx context.Context) error {
-	changed := v.changed.next()
-	v.mu.Unlock()
-	defer v.mu.Lock()
-	select {
-	case <-changed:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-v.Done():
-		return v.Err()
-	}
-}
-
-func (v *Volume) newRetry() *shardset.Retry {
-	return &shardset.Retry{Patience: v.options.Patience, Log: v.options.Log}
 }

@@ -1,9 +1,11 @@
-package volume
+package catalog
 
 import (
 	"iter"
 	"slices"
 	"sort"
+
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 )
 
 // A location is where a page is: a segment's slot in the catalog, and the page's index in that segment.
@@ -44,6 +46,13 @@ type run struct {
 
 func (r run) end() int64 { return r.page + r.count }
 
+func (r run) storedPages() int64 {
+	if !r.at.stored() {
+		return 0
+	}
+	return r.count
+}
+
 // within returns the part of the run in [from, to), whose count may be zero or less.
 func (r run) within(from, to int64) run {
 	from = max(from, r.page)
@@ -56,11 +65,11 @@ func (r run) within(from, to int64) run {
 type entry uint64
 
 const (
-	leafPages     = 1 << 12
+	leafPages     = ledger.LeafPages
 	countBits     = 10
 	maxEntryPages = 1 << countBits
 	leavesPerDir  = 1 << 10
-	maxLeaves     = maxPages / leafPages
+	maxLeaves     = MaxPages / leafPages
 )
 
 func pack(r run) entry {
@@ -78,12 +87,30 @@ func (e entry) unpack(leaf int64) run {
 // A leaf maps 16 MiB of the volume. Its entries are sorted and do not overlap.
 type leaf struct {
 	entries []entry
-	dirty   bool // changed since a checkpoint last took it
+	// home is the slot of the checkpoint segment with its latest copy, or noHome. An emptied leaf keeps one,
+	// since older copies may still be about.
+	home   uint32
+	stored uint16 // pages that are neither holes nor lost
+	dirty  bool   // changed since that copy
+}
+
+const noHome = 0
+
+// size bounds the spans by the pages that part them.
+func (l *leaf) size() ledger.MapSize {
+	if len(l.entries) == 0 && l.home == noHome && !l.dirty {
+		return ledger.MapSize{}
+	}
+	entries := int64(len(l.entries))
+	return ledger.MapSize{Leaves: 1, Entries: entries, Spans: min(entries, 2*(leafPages-int64(l.stored))+1)}
 }
 
 // search returns the place of the first entry that ends after the page.
 func (l *leaf) search(number, page int64) int {
-	return sort.Search(len(l.entries), func(i int) bool { return l.entries[i].unpack(number).end() > page })
+	// Each entry has a page at least, which leaves little to search in the large leaves that miss the cache.
+	offset := int(max(0, page-number*leafPages))
+	from, to := max(0, len(l.entries)-(leafPages-offset)), min(len(l.entries), offset)
+	return from + sort.Search(to-from, func(i int) bool { return l.entries[from+i].unpack(number).end() > page })
 }
 
 // replace keeps little spare capacity, where append would double it.
@@ -97,13 +124,11 @@ func (l *leaf) replace(from, to int, with []entry) {
 	copy(l.entries[from:], with)
 }
 
-// A mapSize counts leaves and their entries.
-type mapSize struct{ leaves, entries int64 }
-
 // A pageMap says where each page is.
 type pageMap struct {
 	dirs         [maxLeaves / leavesPerDir]*[leavesPerDir]leaf
-	whole, dirty mapSize // whole counts only leaves that have entries
+	whole, dirty ledger.MapSize
+	homes        []ledger.MapSize // the leaves by their home
 	memory       int64
 }
 
@@ -144,36 +169,48 @@ func (m *pageMap) get(page int64) location {
 	return hole
 }
 
-// set maps a run, and tells displaced what was mapped there before.
-func (m *pageMap) set(r run, displaced func(run)) {
+// leaf returns a leaf, and makes its directory if need be.
+func (m *pageMap) leaf(number int64) *leaf {
+	const dirBytes = leavesPerDir * 32
+	dir := &m.dirs[number/leavesPerDir]
+	if *dir == nil {
+		*dir = new([leavesPerDir]leaf)
+		m.memory += dirBytes
+	}
+	return &(*dir)[number%leavesPerDir]
+}
+
+// set maps a run, tells displaced what was mapped there before, and returns how many leaves it looked at.
+func (m *pageMap) set(r run, displaced func(run)) (visited int64) {
 	if r.at != hole {
-		const dirPages, dirBytes = leavesPerDir * leafPages, leavesPerDir * 32
+		const dirPages = leavesPerDir * leafPages
 		for dir := r.page / dirPages; dir*dirPages < r.end(); dir++ {
-			if m.dirs[dir] == nil {
-				m.dirs[dir] = new([leavesPerDir]leaf)
-				m.memory += dirBytes
-			}
+			m.leaf(dir * leavesPerDir)
 		}
 	}
 	for number, l := range m.leavesOver(r.page, r.count) {
 		m.setInLeaf(number, l, r.within(number*leafPages, (number+1)*leafPages), displaced)
+		visited++
 	}
+	return visited
 }
 
 func (m *pageMap) setInLeaf(number int64, l *leaf, r run, displaced func(run)) {
 	from := l.search(number, r.page)
-	to := from
+	to, stored := from, int64(l.stored)+r.storedPages()
 	var before, after run
 	for ; to < len(l.entries); to++ {
 		old := l.entries[to].unpack(number)
 		if old.page >= r.end() {
 			break
 		}
-		displaced(old.within(r.page, r.end()))
+		gone := old.within(r.page, r.end())
+		displaced(gone)
+		stored -= gone.storedPages()
 		if to == from {
 			before = old.within(0, r.page)
 		}
-		after = old.within(r.end(), maxPages)
+		after = old.within(r.end(), MaxPages)
 	}
 	if r.at == hole {
 		if from == to {
@@ -196,24 +233,34 @@ func (m *pageMap) setInLeaf(number int64, l *leaf, r run, displaced func(run)) {
 	}
 	m.count(l, -1)
 	l.replace(from, to, with)
-	l.dirty = true
+	l.stored, l.dirty = uint16(stored), true
 	m.count(l, +1)
 }
 
-func (m *pageMap) markClean(l *leaf) {
+// saved notes that a checkpoint segment has the leaf as it is now.
+func (m *pageMap) saved(l *leaf, home int) { m.put(l, leaf{l.entries, uint32(home), l.stored, false}) }
+
+func (m *pageMap) put(l *leaf, with leaf) {
 	m.count(l, -1)
-	l.dirty = false
+	*l = with
 	m.count(l, +1)
+}
+
+// homedIn returns the leaves whose home is a slot.
+func (m *pageMap) homedIn(slot int) *ledger.MapSize {
+	for slot >= len(m.homes) {
+		m.homes = append(m.homes, ledger.MapSize{})
+	}
+	return &m.homes[slot]
 }
 
 // count adds a leaf to the totals, or takes it out of them.
 func (m *pageMap) count(l *leaf, sign int64) {
-	entries := sign * int64(len(l.entries))
+	size := l.size()
 	m.memory += sign * int64(cap(l.entries)) * 8
-	if entries != 0 {
-		m.whole = mapSize{m.whole.leaves + sign, m.whole.entries + entries}
-	}
+	m.whole.Add(size, sign)
+	m.homedIn(int(l.home)).Add(size, sign)
 	if l.dirty {
-		m.dirty = mapSize{m.dirty.leaves + sign, m.dirty.entries + entries}
+		m.dirty.Add(size, sign)
 	}
 }

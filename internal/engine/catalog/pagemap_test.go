@@ -1,8 +1,10 @@
-package volume
+package catalog
 
 import (
 	"math/rand/v2"
 	"testing"
+
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 )
 
 func TestTheMapAgreesWithAnArray(t *testing.T) {
@@ -40,8 +42,8 @@ func TestTheMapAgreesWithAnArray(t *testing.T) {
 			}
 		}
 	}
-	m.set(run{0, maxPages, hole}, func(run) {})
-	if m.whole != (mapSize{}) || m.dirty != (mapSize{leaves: 3}) {
+	m.set(run{0, MaxPages, hole}, func(run) {})
+	if emptied := (ledger.MapSize{Leaves: 3}); m.whole != emptied || m.dirty != emptied {
 		t.Fatalf("an emptied map counts %+v, and %+v as dirty", m.whole, m.dirty)
 	}
 }

@@ -1,0 +1,102 @@
+package catalog
+
+import (
+	"slices"
+
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/wire"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
+
+// Load applies the payload of a checkpoint segment's next chunk. After an error the catalog is of no use.
+func (c *Catalog) Load(number uint64, payload []byte) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r, home := wire.NewReader(payload), c.byNumber(number).slot
+	finder := newFinder(c)
+	for r.More() {
+		switch r.Uint64() {
+		case leafTag:
+			c.loadLeaf(r, home, finder)
+		case tableTag:
+			c.loadTable(r, home)
+		default:
+			r.Fail()
+		}
+	}
+	return r.Err()
+}
+
+// A finder is byNumber for data segments, with a cache: a large map names thousands of them a billion times.
+type finder struct {
+	catalog *Catalog
+	cache   []foundSlot
+}
+
+type foundSlot struct {
+	number uint64
+	first  location
+}
+
+func newFinder(c *Catalog) finder {
+	size := 1
+	for size < 4*len(c.segments) {
+		size *= 2
+	}
+	return finder{c, slices.Repeat([]foundSlot{{0, lost}}, size)}
+}
+
+func (f finder) locationOf(place Place) location {
+	found := &f.cache[place.Segment&uint64(len(f.cache)-1)]
+	if found.number != place.Segment {
+		*found = foundSlot{place.Segment, f.catalog.locationOf(Place{Segment: place.Segment})}
+	}
+	return found.first.after(place.Index)
+}
+
+func (c *Catalog) loadLeaf(r *wire.Reader, home int, finder finder) {
+	number := r.Int(maxLeaves - 1)
+	page, end := number*leafPages, (number+1)*leafPages
+	entries := r.Int(leafPages)
+	loaded := leaf{entries: make([]entry, 0, entries), home: uint32(home)}
+	for range entries {
+		page += r.Int(end - page)
+		count, segment := r.Int(min(end-page, maxEntryPages)), r.Uint64()
+		// The pages of a segment that was dropped since have moved, and the replay will say where to.
+		next := run{page, count, finder.locationOf(Place{segment, r.Int(maxSegmentPages - count)})}
+		if count == 0 || r.Err() != nil {
+			r.Fail()
+			return
+		}
+		c.countLive(next, +1)
+		loaded.entries, loaded.stored, page = append(loaded.entries, pack(next)), loaded.stored+uint16(next.storedPages()), next.end()
+	}
+	l := c.pages.leaf(number)
+	for _, e := range l.entries {
+		c.countLive(e.unpack(number), -1)
+	}
+	c.pages.put(l, loaded)
+}
+
+func (c *Catalog) loadTable(r *wire.Reader, home int) {
+	s := c.byNumber(r.Uint64())
+	var (
+		table  []stripeRef
+		layout shardserver.Layout
+		pages  int64
+	)
+	for range r.Int(ledger.MaxSegmentStripes) {
+		layout.BlockOffset += r.Int(1<<32 - 1 - layout.BlockOffset)
+		layout.SubSymbolSize = int(r.Int(shardserver.MaxBlockSize/shardserver.SubSymbolUnit)) * shardserver.SubSymbolUnit
+		pages += r.Int(maxSegmentPages - pages)
+		if r.Err() != nil || layout.SubSymbolSize == 0 {
+			r.Fail()
+			return
+		}
+		table = append(table, stripeRef{uint32(layout.BlockOffset), uint32(layout.SubSymbolSize), uint32(pages)})
+	}
+	// A checkpoint that never finished has tables of segments that are still replayed.
+	if s != nil && s.isData() && !c.replays(s) {
+		c.update(s, func() { s.table, s.tableHome = table, home })
+	}
+}

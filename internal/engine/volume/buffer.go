@@ -1,0 +1,198 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+)
+
+// writeBackDelay is how long an unflushed write stays only in memory.
+const writeBackDelay = time.Second
+
+// A buffer holds the changes that are not in the log yet, and sends them there a batch at a time.
+type buffer struct {
+	*life
+	log       *logWriter
+	reader    reader
+	uncertain bool
+	sender    bell
+	written   atomic.Int64 // by users, in whole pages
+
+	mu sync.Mutex
+	// open takes writes, and sending is on its way to the log. It is emptied only after the map has taken it in.
+	open, sending  *batch
+	sealed, stored uint64 // counts of batches
+	closed         bool
+}
+
+func newBuffer(log *logWriter, uncertain bool) *buffer {
+	pages := log.stripes.StripePages
+	b := &buffer{life: log.life, log: log, uncertain: uncertain, sender: newBell(), open: newBatch(pages), sending: newBatch(pages)}
+	b.reader = reader{b.life, b}
+	return b
+}
+
+// admit waits until the open batch can take a change, and the ledger agrees. It needs mu held.
+func (b *buffer) admit(ctx context.Context, ask func(*ledger.Ledger) ledger.Verdict) error {
+	var waiting *wait
+	defer func() { waiting.end() }()
+	for space := b.log.space; ; {
+		if err := b.writable(); err != nil {
+			return err
+		}
+		changed := space.changed.next()
+		var refusal error
+		if !b.open.full() {
+			if refusal = space.admit(ask); refusal == nil {
+				return nil
+			}
+		}
+		waiting = b.options.Waits.resume(waiting, refusal)
+		if err := b.awaitRoom(ctx, changed, waiting.since, refusal); err != nil {
+			return err
+		}
+	}
+}
+
+// awaitRoom gives up on a refusal once the patience has passed with no progress by maintenance.
+func (b *buffer) awaitRoom(ctx context.Context, changed <-chan struct{}, since time.Time, refusal error) error {
+	if refusal == nil || b.options.Patience == 0 {
+		return b.await(ctx, changed, nil)
+	}
+	left := b.options.Patience - min(time.Since(since), time.Since(b.log.space.progressedAt()))
+	switch {
+	case left > 0:
+		return b.await(ctx, changed, time.After(left))
+	case errors.Is(refusal, ErrNoSpace):
+		return refusal
+	}
+	return fmt.Errorf("%w: waited %v, and %w", ErrNoSpace, b.options.Patience, refusal)
+}
+
+// await releases mu until something changes.
+func (b *buffer) await(ctx context.Context, changed <-chan struct{}, timeout <-chan time.Time) error {
+	b.mu.Unlock()
+	defer b.mu.Lock()
+	select {
+	case <-changed:
+	case <-timeout:
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-b.Done():
+		return b.Err()
+	}
+	return nil
+}
+
+// writable needs mu held.
+func (b *buffer) writable() error {
+	if err := b.Err(); err != nil || !b.closed {
+		return err
+	}
+	return ErrClosed
+}
+
+// noteChange needs mu held.
+func (b *buffer) noteChange() {
+	if b.open.full() {
+		// A full batch takes no more changes, so it can be encoded while the one before it is being stored.
+		d := b.log.draftData(b.open.ops, b.open.payload)
+		b.open.draft = d
+		go func() { _ = d.encode() }()
+		b.sender.ring()
+	}
+}
+
+func (b *buffer) flush(ctx context.Context) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if err := b.writable(); err != nil {
+		return err
+	}
+	return b.drain(ctx)
+}
+
+// close refuses changes from now on, and flushes.
+func (b *buffer) close(ctx context.Context) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = true
+	b.log.space.changed.broadcast()
+	return b.drain(ctx)
+}
+
+// drain needs mu held.
+func (b *buffer) drain(ctx context.Context) error {
+	waiting := b.options.Waits.begin()
+	defer waiting.end()
+	wanted := b.sealed + 1
+	b.open.flushed = true
+	b.sender.ring()
+	for b.stored < wanted {
+		if err := b.await(ctx, b.log.space.changed.next(), nil); err != nil && b.stored < wanted {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendSoon has the open batch sent, even if it is empty.
+func (b *buffer) sendSoon() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.closed {
+		b.open.flushed = true
+		b.sender.ring()
+	}
+}
+
+// storeBatches runs until the volume ends. Whatever arrives while one batch is stored shares the next stripe.
+func (b *buffer) storeBatches() {
+	ticker := time.NewTicker(writeBackDelay)
+	defer ticker.Stop()
+	for {
+		aged := false
+		select {
+		case <-b.sender:
+		case <-ticker.C:
+			aged = true
+		case <-b.Done():
+			return
+		}
+		d := b.seal(aged)
+		if d == nil {
+			continue
+		}
+		if b.log.inTurn(func() error { return b.log.append(d) }) != nil {
+			return
+		}
+		ticker.Reset(writeBackDelay)
+
+		b.mu.Lock()
+		b.sending.reset()
+		b.stored++
+		b.log.space.noteBuffered(func(batches *[2]ledger.Batch) { batches[1] = ledger.Batch{} })
+		b.mu.Unlock()
+	}
+}
+
+// seal makes the open batch the one being sent, if it is time to.
+func (b *buffer) seal(aged bool) *draft {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.open.flushed && !b.open.full() && (!aged || len(b.open.ops) == 0) {
+		return nil
+	}
+	if b.open.draft == nil {
+		b.open.draft = b.log.draftData(b.open.ops, b.open.payload)
+	}
+	b.open, b.sending = b.sending, b.open
+	b.sealed++
+	b.log.space.noteBuffered(func(batches *[2]ledger.Batch) { *batches = [2]ledger.Batch{1: batches[0]} })
+	return b.sending.draft
+}
