@@ -1,8 +1,8 @@
 package ecvolume
 
 import (
+	"cmp"
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -11,7 +11,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
@@ -80,74 +79,34 @@ type engineTarget struct {
 // engineWatcher asks each engine what it waits for, in a goroutine of its own, and wakes the controller only with news.
 // The operator asks because an engine has no API token, and cannot tell its shards when it is cut off from them.
 type engineWatcher struct {
-	ask   func(context.Context, string, shardserver.VolumeID) (engine.Wait, error)
-	turns *rate.Limiter
+	askWait func(context.Context, string, shardserver.VolumeID) (engine.Wait, error)
+	turns   *rate.Limiter
 
-	mu      sync.Mutex
-	spawn   func(types.NamespacedName, *engineWatch)
-	watches map[types.NamespacedName]*engineWatch
-}
-
-type engineWatch struct {
-	engineTarget
-	cancel context.CancelFunc
-	news   atomic.Pointer[decide.EngineNews] // never nil
+	errands[engineTarget, atomic.Pointer[decide.EngineNews]]
 }
 
 func newEngineWatcher() *engineWatcher {
-	return &engineWatcher{ask: engine.AskWait, turns: rate.NewLimiter(engineRate, 1), watches: map[types.NamespacedName]*engineWatch{}}
+	w := &engineWatcher{askWait: engine.AskWait, turns: rate.NewLimiter(engineRate, 1)}
+	w.name, w.run = "engines' waits", w.watch
+	return w
 }
-
-// Start makes the watcher a source of the controller, which calls it before any reconcile.
-func (w *engineWatcher) Start(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.spawn = func(volume types.NamespacedName, watch *engineWatch) {
-		var watchCtx context.Context
-		watchCtx, watch.cancel = context.WithCancel(ctx)
-		go w.run(watchCtx, watch, func() { queue.Add(reconcile.Request{NamespacedName: volume}) })
-	}
-	return nil
-}
-
-func (*engineWatcher) String() string { return "engines' waits" }
 
 // news returns what is known of an engine, and starts to watch it in place of any other of that volume's.
 func (w *engineWatcher) news(volume types.NamespacedName, target engineTarget) decide.EngineNews {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if standing := w.watches[volume]; standing != nil {
-		if standing.engineTarget == target {
-			return *standing.news.Load()
-		}
-		standing.cancel()
-	}
-	fresh := &engineWatch{engineTarget: target}
-	fresh.news.Store(&decide.EngineNews{})
-	w.watches[volume] = fresh
-	w.spawn(volume, fresh)
-	return decide.EngineNews{}
+	return *cmp.Or(w.ask(volume, target).Load(), &decide.EngineNews{})
 }
 
-func (w *engineWatcher) forget(volume types.NamespacedName) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if standing := w.watches[volume]; standing != nil {
-		standing.cancel()
-		delete(w.watches, volume)
-	}
-}
-
-func (w *engineWatcher) run(ctx context.Context, watch *engineWatch, wake func()) {
+func (w *engineWatcher) watch(ctx context.Context, target engineTarget, latest *atomic.Pointer[decide.EngineNews], wake func()) {
 	var listener decide.EngineListener
 	for w.turns.Wait(ctx) == nil {
-		if wait, err := w.waitOf(ctx, watch.engineTarget); err != nil {
+		before := listener.News
+		if wait, err := w.waitOf(ctx, target); err != nil {
 			listener.Miss(time.Now())
 		} else {
 			listener.Hear(time.Now(), wait)
 		}
-		if news := listener.News; news != *watch.news.Load() {
-			watch.news.Store(&news)
+		if news := listener.News; news != before {
+			latest.Store(&news)
 			wake()
 		}
 		period := enginePeriod
@@ -163,7 +122,7 @@ func (w *engineWatcher) run(ctx context.Context, watch *engineWatch, wake func()
 func (w *engineWatcher) waitOf(ctx context.Context, target engineTarget) (decide.Obstacle, error) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
-	wait, err := w.ask(ctx, target.address, target.volume)
+	wait, err := w.askWait(ctx, target.address, target.volume)
 	if err != nil || wait.Reason == "" {
 		return decide.Obstacle{}, err
 	}

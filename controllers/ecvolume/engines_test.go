@@ -33,7 +33,7 @@ func TestAThousandEnginesCostBoundedWorkAndOneWakeEach(t *testing.T) {
 		)
 		locked := func(do func()) { mu.Lock(); defer mu.Unlock(); do() }
 		w := newEngineWatcher()
-		w.ask = func(ctx context.Context, address string, _ shardserver.VolumeID) (engine.Wait, error) {
+		w.askWait = func(ctx context.Context, address string, _ shardserver.VolumeID) (engine.Wait, error) {
 			locked(func() { asked, open, mostOpen = asked+1, open+1, max(mostOpen, open+1) })
 			defer locked(func() { open-- })
 			if address == "silent" {
