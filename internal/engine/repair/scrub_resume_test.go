@@ -131,11 +131,7 @@ func TestALaterLegKeepsWhatAnEarlierOneCouldNotDo(t *testing.T) {
 			skipped: []int{3}, err: ErrBehind,
 		},
 		"a stripe was lost": {
-			before: func(_ *testing.T, c *testbed.Cluster) {
-				for _, m := range c.Shards[:3] {
-					m.Disk.Rot(segmentNames(c)[0], 9000)
-				}
-			},
+			before:  func(_ *testing.T, c *testbed.Cluster) { loseStripe(c) },
 			between: func(*testing.T, *testbed.Cluster) {},
 			err:     shardset.ErrLost,
 		},

@@ -20,6 +20,16 @@ func segmentNames(c *testbed.Cluster) []string {
 	return slices.Sorted(maps.Keys(files))
 }
 
+// loseStripe rots so much of the first stripe on three shards that what is left does not determine it.
+func loseStripe(c *testbed.Cluster) {
+	name := segmentNames(c)[0]
+	for _, m := range c.Shards[:3] {
+		for at := int64(1000); at < 30000; at += 1000 {
+			m.Disk.Rot(name, at)
+		}
+	}
+}
+
 func TestAScrubMendsEveryKindOfRot(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		want, names := write(t, c, 0, 1<<20), segmentNames(c)
@@ -47,11 +57,7 @@ func TestAScrubReportsWhatItCannotMendAndMendsTheRest(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		write(t, c, 0, 1<<20)
 		names := segmentNames(c)
-		for _, m := range c.Shards[:3] {
-			for at := int64(1000); at < 30000; at += 1000 {
-				m.Disk.Rot(names[0], at)
-			}
-		}
+		loseStripe(c)
 		c.Shards[0].Disk.Rot(names[1], 9000)
 		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); !errors.Is(err, shardset.ErrLost) || report.DamagedBlocks != 4 || report.MendedBlocks != 1 {
 			t.Fatalf("got %+v, %v", report, err)
