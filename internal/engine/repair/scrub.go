@@ -279,6 +279,8 @@ func (s *scrubber) stillBehind(ctx context.Context, manifest shardset.Manifest) 
 		return !listed
 	})
 	lacking := view.Where(func(shard shardset.Shard) bool { return manifest.Missing(shard.State) > 0 })
+	// A crash in mid-write leaves members without a last stripe that others can read. That is for the next writer to settle.
+	lacking = lacking.Where(func(i int) bool { return view.Lag(i, view) != shardset.Lag{} })
 	return s.skipped&lacking | s.behind&^view.Answered()
 }
 

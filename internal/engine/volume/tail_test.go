@@ -347,3 +347,27 @@ func TestAnOldDiskThatReturnsDoesNotHelpAnOldWriter(t *testing.T) {
 		crash(old)
 	})
 }
+
+func TestACrashInMidWriteLeavesNoShardForAScrubToBlame(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		crashInMidWrite(t, c, 2)
+		if report, err := repair.Scrub(t.Context(), c.Connect(), repair.ScrubOptions{}); err != nil || c.States()[2] != shardset.Current {
+			t.Fatalf("got %+v, %v, with the shards %v", report, err, c.States())
+		}
+	})
+}
+
+func TestAReplacedDiskThatReturnsMakesNoQuorum(t *testing.T) {
+	testbed.Run(t, 3, shardset.FormatOptions{K: 2, T: 1, Capacity: testCapacity}, func(t *testing.T, c *testbed.Cluster) {
+		old := c.Shards[0]
+		c.Replace(0)
+		mend(t, c, 0)
+		c.Stop(1)
+		store(t, openWriter(t, c), flushed, 0)
+		// Neither the old disk nor shard 1 has heard of that write.
+		c.Start(1)
+		if _, err := Open(t.Context(), c.Dial([]*testbed.Machine{old, c.Shards[1], nil}, nil), Options{ReadOnly: true, Patience: time.Second}); !shardset.IsUnavailable(err) {
+			t.Fatalf("got %v", err)
+		}
+	})
+}
