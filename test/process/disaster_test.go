@@ -128,9 +128,6 @@ func TestARecoveryOutlastsARestartAndGivesUpOnlyWhatIsLost(t *testing.T) {
 	v.kill(3)
 	time.Sleep(3 * time.Second)
 	v.restart(3)
-	if recovery.wait() != 0 {
-		recovery = v.run("recover", "--accept-loss", "--output", "json")
-	}
 	if recovered := parseSummary(t, recovery.succeeds()); !slices.Equal(recovered.Lost, salvaged.Lost) {
 		t.Errorf("recover gave up %+v, and only %+v is lost", recovered.Lost, salvaged.Lost)
 	}

@@ -3,6 +3,7 @@ package simulation
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"slices"
 	"testing/synctest"
 	"time"
@@ -69,7 +70,7 @@ func (w *world) converge() {
 	if w.random.IntN(2) == 0 {
 		w.ensureWriter()
 	}
-	w.restoreRedundancy()
+	w.mend(pick(w, w.repairAll, w.repairAll, w.repairAll, w.restoreRedundancy))
 	w.await("a flush", func() bool {
 		w.ensureWriter()
 		wr := w.currentWriter()
@@ -77,41 +78,55 @@ func (w *world) converge() {
 	})
 	w.closeWriter()
 	w.await("the writer's close", func() bool { return w.opener.ctx.Err() != nil })
-	w.restoreRedundancy()
+	w.mend(w.restoreRedundancy)
 	if w.failed() {
 		return
 	}
 
-	want := make([]byte, windowSize)
-	for cell := range cellCount {
+	want := make([]byte, w.cells*cellSize)
+	for cell := range w.cells {
 		fillCell(want[cell*cellSize:][:cellSize], cell, w.currentWriter().model.latest(cell))
 	}
 	w.checkAnyK(func(v *volume.Volume) {
-		got := make([]byte, windowSize)
+		got := make([]byte, w.cells*cellSize)
 		if err := v.Read(w.t.Context(), got, w.window); err != nil || !bytes.Equal(got, want) {
 			w.fail("k shards do not give back what was written: %v", err)
 		}
 	})
 }
 
-func (w *world) restoreRedundancy() {
+// mend runs a client that must succeed, and waits for it.
+func (w *world) mend(run func(context.Context, *shardset.Set) error) {
 	if w.failed() {
 		return
 	}
 	done := w.spawn("mender", func(c *client) {
 		ctx, cancel := context.WithTimeout(c.ctx, patience)
 		defer cancel()
-		for lagging := w.lagging(); len(lagging) > 0; lagging = w.lagging() {
-			if _, err := repair.Run(ctx, c.set, repair.Options{Indexes: lagging}); err != nil {
-				w.fail("the last repair, of %v, failed: %v; %+v", lagging, err, w.survey().Shards)
-				return
-			}
-		}
-		if report, err := repair.Scrub(ctx, c.set, repair.ScrubOptions{}); err != nil {
-			w.fail("the last scrub failed: %+v, %v", report, err)
+		if err := run(ctx, c.set); err != nil {
+			w.fail("%v; %+v", err, w.survey().Shards)
 		}
 	})
 	<-done.ctx.Done()
+}
+
+func (w *world) repairAll(ctx context.Context, set *shardset.Set) error {
+	for lagging := w.lagging(); len(lagging) > 0; lagging = w.lagging() {
+		if _, err := repair.Run(ctx, set, repair.Options{Indexes: lagging}); err != nil {
+			return fmt.Errorf("the last repair, of %v, failed: %w", lagging, err)
+		}
+	}
+	return nil
+}
+
+func (w *world) restoreRedundancy(ctx context.Context, set *shardset.Set) error {
+	if err := w.repairAll(ctx, set); err != nil {
+		return err
+	}
+	if report, err := repair.Scrub(ctx, set, repair.ScrubOptions{}); err != nil {
+		return fmt.Errorf("the last scrub failed: %+v, %w", report, err)
+	}
+	return nil
 }
 
 // checkAnyK cuts the power once more, and opens the volume from k random shards.
@@ -135,6 +150,7 @@ func (w *world) checkAnyK(check func(*volume.Volume)) {
 		return
 	}
 	check(v)
+	w.checkStrays()
 	_ = v.Close(w.t.Context())
 }
 
@@ -151,13 +167,13 @@ func (w *world) salvage() {
 	if w.say("recovered: %+v", loss); err != nil {
 		w.fail("recovery failed: %v", err)
 	}
-	w.restoreRedundancy()
+	w.mend(w.restoreRedundancy)
 	if w.failed() {
 		return
 	}
 	possible := w.currentWriter().model.possible()
 	w.checkAnyK(func(v *volume.Volume) {
-		got := make([]byte, windowSize)
+		got := make([]byte, w.cells*cellSize)
 		lost, err := v.ReadSalvage(w.t.Context(), got, w.window)
 		if err != nil || !slices.Equal(lost, loss.Ranges) {
 			w.fail("recovery listed %v as lost, and a read lists %v: %v", loss.Ranges, lost, err)

@@ -2,7 +2,6 @@ package simulation
 
 import (
 	"errors"
-	"maps"
 	"slices"
 	"testing/synctest"
 	"time"
@@ -18,14 +17,19 @@ const eventsPerSeed = 40
 func (w *world) injectFaults() {
 	var events []func()
 	for _, event := range []func(){
-		w.killShard, w.cutPower, w.cutAllPower, w.isolateShard, w.cutLinks, w.fillDisk, w.failSync, w.rot,
+		w.killShard, w.cutPower, w.cutAllPower, w.isolateShard, w.cutLinks, w.fillDisks, w.failSync, w.leaveStray,
 		w.loseDisk, w.loseDisk, w.moveShard, w.returnOldDisk, w.crashClient, w.startWriter, w.closeWriter, w.startReader, w.startScrub,
 	} {
 		events = append(events, slices.Repeat([]func(){event}, w.random.IntN(3))...)
 	}
+	// Damage uses up what may be lost until a scrub, so each seed has only a few kinds.
+	for range w.random.IntN(5) {
+		events = append(events, pick(w, w.rot, w.rot, w.shortenFiles, w.loseClosedFiles, w.loseTail, w.loseTail, w.breakSectors, w.breakInodes))
+	}
 	for range 4 {
 		events = append(events, w.heal, w.startRepair, w.ensureWriter)
 	}
+	events = append(events, w.demandProgress, w.demandProgress)
 	w.startWriter()
 	time.Sleep(between(w.random, 100*time.Millisecond, 3*time.Second))
 	for i := 0; i < eventsPerSeed && !w.failed(); i++ {
@@ -122,18 +126,10 @@ func (w *world) crashClient() {
 	}
 }
 
-func (w *world) fillDisk() {
-	i, m := w.anyShard()
-	w.say("shard %d's disk fills up", i)
-	var used int64
-	for _, size := range m.Disk.Files() {
-		used += size
-	}
-	m.Disk.SetLimit(used + w.random.Int64N(16<<10))
-}
+func (w *world) mayLose(index int) bool { return w.lossy || w.withinPromises(index) }
 
-// mayLose reports whether a user, going by the survey, could lose a shard within the promises.
-func (w *world) mayLose(index int) bool {
+// withinPromises reports whether a user, going by the survey, could lose a shard.
+func (w *world) withinPromises(index int) bool {
 	down := shardset.MaskOf(index)
 	for i, shard := range w.survey().Shards {
 		var tainted bool
@@ -142,11 +138,11 @@ func (w *world) mayLose(index int) bool {
 			down |= shardset.MaskOf(i)
 		}
 	}
-	return w.lossy || down.Count() <= w.n-w.k
+	return down.Count() <= w.n-w.k
 }
 
 func (w *world) taint(m *testbed.Machine, cached bool) {
-	w.locked(func() { w.tainted[m] = taint{time.Now(), cached || w.tainted[m].cached} })
+	w.locked(func() { w.tainted[m], w.everTainted[m] = taint{time.Now(), cached || w.tainted[m].cached}, true })
 }
 
 func (w *world) failSync() {
@@ -155,23 +151,6 @@ func (w *world) failSync() {
 		m.Disk.FailNextSync()
 		w.taint(m, true)
 	}
-}
-
-func (w *world) rot() {
-	i, m := w.anyShard()
-	files := m.Disk.Files()
-	if len(files) == 0 || !w.mayLose(i) {
-		return
-	}
-	names := slices.Sorted(maps.Keys(files))
-	for range 1 + w.random.IntN(8) {
-		// Marks, headers and superblocks are small, so aim at the start of a file as often as at the rest.
-		name := names[w.random.IntN(len(names))]
-		offset := w.random.Int64N([]int64{100, files[name] + 1}[w.random.IntN(2)])
-		w.say("shard %d rots in %s at %d", i, name, offset)
-		m.Disk.Rot(name, offset)
-	}
-	w.taint(m, false)
 }
 
 func (w *world) replace(i int) {
@@ -227,7 +206,7 @@ func (w *world) heal() {
 	})
 	for i, shard := range w.survey().Shards {
 		m := w.shards[i]
-		m.Disk.SetLimit(w.diskSize)
+		m.Disk.Vanish(hog)
 		if !m.Running() || shard.Failed {
 			_ = m.Start() // a power cut may be due
 		}

@@ -51,6 +51,8 @@ type model struct {
 	mu    sync.Mutex
 	clock atomic.Uint64
 	cells [][]change
+	// unflushed are the cells that have more than one change.
+	unflushed []int
 	// inherited is what the next writer found. A flush of this one's that succeeds late must agree with it.
 	inherited []stamp
 }
@@ -68,7 +70,9 @@ func (m *model) begin(first, count int, s stamp) (finish func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for cell := first; cell < first+count; cell++ {
-		m.cells[cell] = append(m.cells[cell], change{stamp: s})
+		if m.cells[cell] = append(m.cells[cell], change{stamp: s}); len(m.cells[cell]) == 2 {
+			m.unflushed = append(m.unflushed, cell)
+		}
 	}
 	return func() {
 		m.mu.Lock()
@@ -84,12 +88,14 @@ func (m *model) begin(first, count int, s stamp) (finish func()) {
 func (m *model) flushed(began uint64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for cell, changes := range m.cells {
+	m.unflushed = slices.DeleteFunc(m.unflushed, func(cell int) bool {
+		changes := m.cells[cell]
 		for len(changes) > 1 && changes[1].finished != 0 && changes[1].finished <= began {
 			changes = changes[1:]
 		}
-		m.cells[cell] = changes
-	}
+		m.cells[cell] = append(m.cells[cell][:0], changes...)
+		return len(changes) == 1
+	})
 	return m.allows(m.inherited)
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/base/bufpool"
 	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
@@ -22,8 +23,9 @@ type writer struct {
 	// challenged is set once another writer has begun to open, and superseded once one has opened.
 	challenged, superseded atomic.Bool
 	// leaving asks for a clean close.
-	leaving atomic.Bool
-	flushes atomic.Int64
+	leaving  atomic.Bool
+	flushes  atomic.Int64
+	requests requests
 }
 
 func (w *world) currentWriter() (current *writer) {
@@ -64,7 +66,8 @@ func (w *world) startWriter() {
 }
 
 func (w *world) readAll(ctx context.Context, v *volume.Volume) ([]stamp, error) {
-	buf := make([]byte, windowSize)
+	buf := bufpool.Get(w.cells * cellSize)
+	defer bufpool.Put(buf)
 	if err := v.Read(ctx, buf, w.window); err != nil {
 		return nil, err
 	}
@@ -100,21 +103,14 @@ func (w *world) judge(wr *writer, doing string, err error) {
 
 func (w *world) load(wr *writer) {
 	// Each worker has its own cells, and shares a page with its neighbours.
-	borders := []int{0, cellCount/3 + 1, 2*cellCount/3 + 1, cellCount}
+	borders := []int{0, w.cells/3 + 1, 2*w.cells/3 + 1, w.cells}
 	var workers sync.WaitGroup
 	for i := range len(borders) - 1 {
 		workers.Go(func() {
 			random := rand.New(rand.NewPCG(wr.seed, uint64(i)))
-			for !wr.leaving.Load() && !w.failed() {
-				err := pause.For(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second))
-				if err == nil {
-					err = w.operate(wr, random, borders[i], borders[i+1])
-				}
-				if err != nil {
-					w.judge(wr, "under load", err)
-					wr.crash()
-					return
-				}
+			if err := w.work(wr, random, borders[i], borders[i+1]); err != nil {
+				w.judge(wr, "under load", err)
+				wr.crash()
 			}
 		})
 	}
@@ -124,25 +120,58 @@ func (w *world) load(wr *writer) {
 	}
 }
 
+// work keeps the cells [from, to) busy.
+func (w *world) work(wr *writer, random *rand.Rand, from, to int) (err error) {
+	if w.crowded {
+		err = w.fill(wr, from, to)
+	}
+	for err == nil && !wr.leaving.Load() && !w.failed() {
+		if err = pause.For(wr.ctx, between(random, 5*time.Millisecond, 3*time.Second)); err == nil {
+			err = w.operate(wr, random, from, to)
+		}
+	}
+	return err
+}
+
 func (w *world) operate(wr *writer, random *rand.Rand, from, to int) error {
 	count := min(to-from, 1+random.IntN([]int{4, 16, 256}[random.IntN(3)]))
 	first := []int{from, to - count, from + random.IntN(to-from-count+1), from + random.IntN(to-from-count+1)}[random.IntN(4)]
-	offset, buf := w.window+int64(first*cellSize), make([]byte, count*cellSize)
 	switch choice := random.IntN(20); {
+	case choice < 11 && w.crowded:
+		return w.churn(wr, random, from, to)
 	case choice < 10:
-		s := stamp(w.stamps.Add(1))
-		for i := range count {
-			fillCell(buf[i*cellSize:][:cellSize], first+i, s)
-		}
-		return finishing(wr.model.begin(first, count, s), wr.volume.Write(wr.ctx, buf, offset))
+		return w.write(wr, first, count)
 	case choice < 11:
-		s := stamp(w.stamps.Add(1))
-		w.locked(func() { copy(w.lastTrim[first:], slices.Repeat([]stamp{s}, count)) })
-		return finishing(wr.model.begin(first, count, 0), wr.volume.Trim(wr.ctx, offset, int64(len(buf))))
+		return w.trim(wr, first, count)
 	case choice < 16:
 		return w.flush(wr, wr.volume.Flush)
 	}
-	if err := wr.volume.Read(wr.ctx, buf, offset); err != nil {
+	return w.read(wr, first, count)
+}
+
+func (w *world) offsetOf(cell int) int64 { return w.window + int64(cell*cellSize) }
+
+func (w *world) write(wr *writer, first, count int) error {
+	s, buf := stamp(w.stamps.Add(1)), bufpool.Get(count*cellSize)
+	defer bufpool.Put(buf)
+	for i := range count {
+		fillCell(buf[i*cellSize:][:cellSize], first+i, s)
+	}
+	return finishing(wr.model.begin(first, count, s), w.request(wr, "write", func() error { return wr.volume.Write(wr.ctx, buf, w.offsetOf(first)) }))
+}
+
+func (w *world) trim(wr *writer, first, count int) error {
+	s := stamp(w.stamps.Add(1))
+	w.locked(func() { copy(w.lastTrim[first:], slices.Repeat([]stamp{s}, count)) })
+	return finishing(wr.model.begin(first, count, 0), w.request(wr, "trim", func() error {
+		return wr.volume.Trim(wr.ctx, w.offsetOf(first), int64(count*cellSize))
+	}))
+}
+
+func (w *world) read(wr *writer, first, count int) error {
+	buf := bufpool.Get(count * cellSize)
+	defer bufpool.Put(buf)
+	if err := w.request(wr, "read", func() error { return wr.volume.Read(wr.ctx, buf, w.offsetOf(first)) }); err != nil {
 		return err
 	}
 	for i, s := range w.parse(buf, first) {
@@ -163,7 +192,7 @@ func finishing(finish func(), err error) error {
 
 func (w *world) flush(wr *writer, flush func(context.Context) error) error {
 	began, superseded := wr.model.clock.Load(), wr.superseded.Load()
-	if err := flush(wr.ctx); err != nil || wr.ctx.Err() != nil {
+	if err := w.request(wr, "flush", func() error { return flush(wr.ctx) }); err != nil || wr.ctx.Err() != nil {
 		return err
 	}
 	if superseded {

@@ -18,10 +18,7 @@ import (
 )
 
 const (
-	// The workload uses a window of this size, which is the whole of a small volume.
-	windowSize = shardset.MinCapacity
-	cellCount  = windowSize / cellSize
-	scale      = volume.Scale(64 << 10)
+	scale = volume.Scale(64 << 10)
 	// superblockRoom is what a disk needs beside its segments.
 	superblockRoom = 80 << 10
 	// longestDelay is well past the time after which a shard is left out.
@@ -37,11 +34,16 @@ type world struct {
 	random *rand.Rand
 	start  time.Time
 
-	n, k     int
-	spare    int // how many more shards than k each write reaches
-	capacity int64
-	window   int64 // its offset in the volume
+	n, k       int
+	subSymbols int
+	spare      int // how many more shards than k each write reaches
+	capacity   int64
+	// The workload uses a window of some cells, at this offset. Mostly that is the whole volume.
+	window   int64
+	cells    int
 	diskSize int64
+	// crowded worlds keep a larger volume full.
+	crowded bool
 	// lossy worlds lose more than the promises allow, and check only that nothing wrong is read.
 	lossy bool
 	// flaky is the chance that a request is lost or very late.
@@ -50,6 +52,9 @@ type world struct {
 	network *testbed.Network
 	stamps  atomic.Uint32
 	running sync.WaitGroup
+	strays  map[*testbed.Machine][]string
+	// setAside is the room that a disk has beyond the stated size, for the files that it cannot read and has to copy.
+	setAside map[*testbed.Machine]int64
 
 	mu sync.Mutex
 	// shards is what clients are told, and home the machine that rightly holds each index.
@@ -57,6 +62,7 @@ type world struct {
 	former       [][]*testbed.Machine
 	previous     []*testbed.Machine // what a planned move copies from
 	tainted      map[*testbed.Machine]taint
+	everTainted  map[*testbed.Machine]bool
 	cut          map[*testbed.Machine]bool
 	unretired    map[*testbed.Machine]bool // replaced, but by a disk that is not admitted yet
 	clients      []*client
@@ -64,8 +70,11 @@ type world struct {
 	opener       *client
 	lastTrim     []stamp
 	calm         bool
-	story        []string
-	failure      string
+	// While inSight, requests for a state or a promise get through. Shards that onlyPromise get no others.
+	inSight     bool
+	onlyPromise map[*testbed.Machine]bool
+	story       []string
+	failure     string
 }
 
 // A taint is damage that a survey cannot see.
@@ -79,29 +88,36 @@ func newWorld(t *testing.T, seed uint64) *world {
 	random := rand.New(rand.NewPCG(seed, 0))
 	code := codes[random.IntN(len(codes))]
 	w := &world{
-		t: t, seed: seed, random: random, start: time.Now(), n: code.n, k: code.k, capacity: windowSize,
+		t: t, seed: seed, random: random, start: time.Now(), n: code.n, k: code.k, capacity: shardset.MinCapacity,
 		lossy: random.IntN(10) == 0, flaky: []float64{0, 0.002, 0.02}[random.IntN(3)],
 		network: testbed.NewNetwork(seed), former: make([][]*testbed.Machine, code.n), previous: make([]*testbed.Machine, code.n),
 		tainted: map[*testbed.Machine]taint{}, cut: map[*testbed.Machine]bool{}, unretired: map[*testbed.Machine]bool{},
-		lastTrim: make([]stamp, cellCount),
+		setAside: map[*testbed.Machine]int64{}, everTainted: map[*testbed.Machine]bool{},
+		strays: map[*testbed.Machine][]string{}, onlyPromise: map[*testbed.Machine]bool{},
+		subSymbols: int(math.Pow(float64(code.n-code.k), float64(code.t))),
 	}
-	w.diskSize = scale.ShardBytes(windowSize, w.k, shardset.DefaultSparePercent) + superblockRoom
-	if random.IntN(4) == 0 {
+	sparePercent := shardset.DefaultSparePercent
+	if w.crowded = random.IntN(20) == 0; w.crowded {
+		w.capacity, sparePercent = crowdedCapacity, pick(w, shardset.MinSparePercent, sparePercent)
+	}
+	w.cells, w.diskSize = int(w.capacity/cellSize), scale.ShardBytes(w.capacity, w.k, sparePercent)+superblockRoom
+	w.lastTrim = make([]stamp, w.cells)
+	if random.IntN(4) == 0 && !w.crowded {
 		// Across two leaves of the map, and on disks that are smaller than the volume.
-		w.capacity, w.window = 64<<20, 16<<20-windowSize/2
+		w.capacity, w.window = 64<<20, 16<<20-w.capacity/2
 	}
 	for range w.n {
 		w.shards = append(w.shards, w.network.Add(w.diskSize))
 	}
 	w.home = slices.Clone(w.shards)
 	least := shardset.WriteQuorum(w.n, w.k)
-	options := shardset.FormatOptions{K: code.k, T: code.t, Capacity: w.capacity, MinWriteShards: min(w.n, least+random.IntN(2))}
+	options := shardset.FormatOptions{K: code.k, T: code.t, Capacity: w.capacity, SparePercent: sparePercent, MinWriteShards: min(w.n, least+random.IntN(2))}
 	w.spare = options.MinWriteShards - w.k
 	w.say("n=%d %+v, lossy=%v, flaky=%v", w.n, options, w.lossy, w.flaky)
 	if err := w.network.Dial(w.shards, nil).Format(t.Context(), options); err != nil {
 		t.Fatal(err)
 	}
-	w.writer = &writer{model: newModel(make([]stamp, cellCount))}
+	w.writer = &writer{model: newModel(make([]stamp, w.cells))}
 	return w
 }
 
@@ -218,7 +234,9 @@ func (w *world) route(c *client, purpose purpose) testbed.Route {
 		if w.unretired[to] && (len(w.unretired) > w.spare || method == "Status") && purpose != copying {
 			fate.Lost = true
 		}
-		if w.calm || random.Float64() >= w.flaky {
+		voting := method == "Status" || method == "Promise"
+		fate.Lost = fate.Lost || w.onlyPromise[to] && !voting
+		if w.calm || w.inSight && voting || random.Float64() >= w.flaky {
 			return fate
 		}
 		switch fate.Reset = random.IntN(4) != 0; random.IntN(3) {
@@ -246,5 +264,15 @@ func (w *world) publish() {
 	}
 }
 
-// survey is what a user would see now, over a network that works.
-func (w *world) survey() shardset.Health { return w.network.Dial(w.shards, nil).Survey(w.t.Context()) }
+// survey is what a user would see now, over a network that works. No crash may ever look like damage.
+func (w *world) survey() shardset.Health {
+	shards := slices.Clone(w.shards)
+	health := w.network.Dial(shards, nil).Survey(w.t.Context())
+	for i, shard := range health.Shards {
+		var excused bool
+		if w.locked(func() { excused = w.everTainted[shards[i]] }); shard.ChecksumFailures > 0 && !excused {
+			w.fail("shard %d has found damage, and nothing but crashes has happened to it", i)
+		}
+	}
+	return health
+}

@@ -61,7 +61,7 @@ func (p *process) decode(request []byte, into proto.Message) error {
 }
 
 func (p *process) alive() bool {
-	_, err := p.dir.Free()
+	_, err := p.dir.Size("")
 	return !errors.Is(err, faultfs.ErrStopped)
 }
 
@@ -112,5 +112,5 @@ func (m *Machine) serve(method string, request []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return proto.Marshal(response)
+	return marshal(response)
 }

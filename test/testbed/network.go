@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ecvolume/ecvolume/internal/base/bufpool"
+	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
@@ -96,39 +98,67 @@ func (c *conn) Invoke(ctx context.Context, method string, args, reply any, _ ...
 	if ctx.Err() != nil {
 		return status.FromContextError(ctx.Err()).Err()
 	}
-	request, err := proto.Marshal(args.(proto.Message))
+	growStack()
+	request, err := marshal(args.(proto.Message))
 	if err != nil {
 		return err
 	}
-	var (
-		fate     Fate
-		response []byte
-		answered = make(chan error, 1)
-	)
+	var fate Fate
 	if c.route != nil {
 		fate = c.route(c.to, path.Base(method))
 	}
-	c.network.inFlight.Go(func() {
-		var err error
-		if time.Sleep(fate.There); !fate.Lost {
-			response, err = cmp.Or(fate.Diverted, c.to).serve(method, request)
+	to, arrival := cmp.Or(fate.Diverted, c.to), time.Now().Add(fate.There)
+	if !sleep(ctx, fate.There) {
+		if !fate.Lost {
+			c.network.inFlight.Go(func() {
+				time.Sleep(time.Until(arrival))
+				_, _ = to.serve(method, request)
+			})
 		}
-		if time.Sleep(fate.Back); !fate.Lost && !fate.Unanswered {
-			answered <- err
-		} else if fate.Reset {
-			answered <- errReset
-		}
-	})
-	select {
-	case err := <-answered:
-		if err != nil {
-			return err
-		}
-		return proto.Unmarshal(response, reply.(proto.Message))
-	case <-ctx.Done():
 		return status.FromContextError(ctx.Err()).Err()
 	}
+
+	var response []byte
+	if !fate.Lost {
+		response, err = to.serve(method, request)
+		defer bufpool.Put(response)
+	}
+	bufpool.Put(request)
+	silence := fate.Lost || fate.Unanswered
+	if silence && !fate.Reset {
+		<-ctx.Done()
+	}
+	switch {
+	case !sleep(ctx, fate.Back):
+		return status.FromContextError(ctx.Err()).Err()
+	case silence:
+		return errReset
+	case err != nil:
+		return err
+	}
+	return proto.Unmarshal(response, reply.(proto.Message))
 }
+
+// sleep reports whether the context has lasted.
+func sleep(ctx context.Context, delay time.Duration) bool {
+	return (delay == 0 || pause.For(ctx, delay) == nil) && ctx.Err() == nil
+}
+
+func marshal(message proto.Message) ([]byte, error) {
+	return proto.MarshalOptions{UseCachedSize: true}.MarshalAppend(bufpool.Get(proto.Size(message))[:0], message)
+}
+
+// growStack grows a new goroutine's stack once, while there is little to copy. Left to double as the request goes
+// deeper, stacks took an eighth of the simulation's time.
+//
+//go:noinline
+func growStack() {
+	var frame [10 << 10]byte
+	use(frame[:])
+}
+
+//go:noinline
+func use([]byte) {}
 
 func (c *conn) NewStream(context.Context, *grpc.StreamDesc, string, ...grpc.CallOption) (grpc.ClientStream, error) {
 	return nil, errors.ErrUnsupported
