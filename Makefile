@@ -85,12 +85,14 @@ test: ## Run the unit tests and envtest. Needs no root. GOTESTFLAGS=-race adds t
 
 .PHONY: test-root
 test-root: ## Run the tests that use loop devices and mounts, as root.
-	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs
+	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs losetup:mount setpriv:util-linux
 	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/frontend/blockdev/... ./internal/kube/csi/...
+	go test -tags root $(SUDO) $(GOTESTFLAGS) -run '^TestRoot' ./pkg/shardserver ./test/process
 
 .PHONY: test-clients
 test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img, and the alerts with promtool.
-	hack/need.sh fio:fio nbdcopy:libnbd-bin qemu-img:qemu-utils promtool:prometheus
+	hack/need.sh fio:fio nbdcopy:libnbd-bin qemu-img:qemu-utils promtool:prometheus \
+		bzip2:bzip2 lz4:lz4 xz:xz-utils zstd:zstd zip:zip unzip:unzip
 	go test -tags clients -run '^TestClients' ./test/process ./test/monitoring
 
 .PHONY: test-arm64
@@ -108,6 +110,19 @@ test-e2e: e2e
 soak: ## Run the fault simulation for DURATION.
 	go test -tags soak ./test/simulation -run TestSoak -timeout 0 -soak "$$DURATION"
 
+.PHONY: test-long
+test-long: ## Run the engine at the sizes where the first release stopped, and the ledger with more seeds.
+	go test -tags soak -timeout 0 -run '^TestLong' ./internal/engine/volume
+	go test -timeout 0 ./internal/engine/ledger -rounds 20
+
+.PHONY: mutate
+mutate: ## Plant bugs one at a time, and fail if the tests miss one.
+	hack/mutate.sh
+
+.PHONY: fuzz
+fuzz: ## Run each fuzz target for DURATION.
+	hack/fuzz.sh "$$DURATION"
+
 bin/ginkgo: go.mod
 	go build -o $@ github.com/onsi/ginkgo/v2/ginkgo
 
@@ -120,6 +135,14 @@ bench: ## Measure the code beside Reed-Solomon.
 .PHONY: bench-volume
 bench-volume: ## Measure a volume's throughput and latency.
 	hack/bench/volume.sh
+
+.PHONY: bench-aging
+bench-aging: ## Measure write amplification on a full volume. It needs 61 GiB of disk.
+	hack/bench/aging.sh
+
+.PHONY: bench-recovery
+bench-recovery: ## Measure opening after a crash, and a shard's start and deletions, at 16 TiB.
+	go test -run '^$$' -bench 'Open|LargestShard' -benchtime 1x -timeout 0 -p 1 ./internal/engine/volume ./pkg/shardserver
 
 .PHONY: bench-operator
 bench-operator: ## Measure the operator with many volumes, on envtest.

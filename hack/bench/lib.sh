@@ -12,7 +12,7 @@ declare -A pids=() shards=() security=()
 begin() {
   [ $# = 0 ] || usage
   if [ -z "${ECVOLUME_BENCH_INSIDE:-}" ]; then
-    need fio:fio jq:jq ip:iproute2 nbdinfo:libnbd-bin /usr/bin/time:time
+    need curl:curl fio:fio jq:jq ip:iproute2 nbdinfo:libnbd-bin /usr/bin/time:time
     # The namespace has no route to a module proxy.
     go -C "$repo" list -deps ./cmd/ecvolume ./hack/bench/loop >/dev/null
     local namespaces=(--net)
@@ -110,11 +110,11 @@ destroy() {
 
 uri() { echo "nbd+unix:///?socket=$1.sock"; }
 
-# serve VOLUME starts the engine, and returns once it has answered a client.
+# serve VOLUME [FLAG...] starts the engine, and returns once it has answered a client.
 serve() {
   rm -f "$1.sock"
   command_for "$1" nbd
-  spawn "$1.nbd" "${command[@]}" --socket "$1.sock"
+  spawn "$1.nbd" "${command[@]}" --socket "$1.sock" "${@:2}"
   until nbdinfo --size "$(uri "$1")" >/dev/null 2>&1; do
     kill -0 "${pids[$1.nbd]}" || die "the engine did not start"
     sleep 0.01

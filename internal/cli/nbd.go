@@ -59,7 +59,7 @@ write is at most 32Mi. Past 256 requests or 32Mi under way, further ones wait.`,
 	cmd.Flags().StringVar(&o.socket, "socket", "", "`PATH` of the socket to make")
 	cmd.Flags().StringVar(&o.listen, "listen", "", "`HOST:PORT` to serve TCP on; port 0 picks one, and the log names it")
 	cmd.Flags().StringVar(&o.listenTLS, "listen-tls", "", "`DIR` with ca-cert.pem, server-cert.pem and server-key.pem for --listen ('ecvolume certs --nbd-host' makes it)")
-	cmd.Flags().BoolVar(&o.volume.ReadOnly, "read-only", false, "refuse writes, fence nobody, and need only k shards")
+	cmd.Flags().BoolVar(&o.volume.ReadOnly, "read-only", false, "refuse writes, fence nobody, and need only k shards; a read sees what any writer flushed a second before")
 	addMetricsFlag(cmd, &o.metrics)
 	return cmd
 }
@@ -91,7 +91,7 @@ func (o *nbdOptions) run(ctx context.Context, c *connection) error {
 	}
 	engine := metrics.NewEngine()
 	exporter.Start(engine, c.log)
-	o.volume.Log = c.log
+	o.volume.Log, o.volume.Waits, o.volume.Follow = c.log, engine.Waits(), o.volume.ReadOnly
 	v, err := volume.Open(ctx, c.set, o.volume)
 	if err != nil {
 		return err

@@ -76,7 +76,7 @@ func pin(t *testing.T, path string, size int) {
 	must(t, unix.Mlock(mapped))
 }
 
-func TestVerifyFindsRotBeneathARealCache(t *testing.T) {
+func TestRootVerifyFindsRotBeneathARealCache(t *testing.T) {
 	image, mounted := mountImage(t)
 	records := makeRecords(64, 128, 1<<19)
 	s := newRealShard(t, mounted, records...)
@@ -90,7 +90,7 @@ func TestVerifyFindsRotBeneathARealCache(t *testing.T) {
 	})
 }
 
-func TestVerifyLeavesTheCacheAsItIs(t *testing.T) {
+func TestRootVerifyLeavesTheCacheAsItIs(t *testing.T) {
 	_, mounted := mountImage(t)
 	records := makeRecords(1<<16, 1<<16)
 	s := newRealShard(t, mounted, records...)
@@ -107,7 +107,7 @@ func TestVerifyLeavesTheCacheAsItIs(t *testing.T) {
 }
 
 // Such a file can be neither opened, renamed nor deleted.
-func TestASegmentWithACorruptInodeIsRebuilt(t *testing.T) {
+func TestRootASegmentWithACorruptInodeIsRebuilt(t *testing.T) {
 	image, mounted := mountImage(t)
 	records := makeRecords(64, 4160)
 	s := newRealShard(t, mounted, records...)

@@ -235,3 +235,22 @@ func TestClientsConvertWithQemuImgWhileEverythingIsKilled(t *testing.T) {
 	v.kill(4)
 	v.client("qemu-img", "compare", "-f", "raw", "-F", "raw", "image", uri).succeeds()
 }
+
+func TestClientsOfAReadOnlyServerSeeALiveWriter(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t, 6, 4, "8Mi", plainText)
+	v.fill(mebibyte)
+	writer := v.serveNBD()
+	v.serveNBD("--read-only", "--socket", "reader.sock")
+	data := randomBytes(8 * mebibyte)
+	v.client("nbdcopy", "--flush", v.writeFile("new", data), uri).succeeds()
+	eventually(t, "the reader serves the new bytes", func() bool {
+		v.client("nbdcopy", "nbd+unix:///?socket=reader.sock", "copy").succeeds()
+		return slices.Equal(v.readFile("copy"), data)
+	})
+
+	v.kill(2)
+	writer.logs(`Lost a shard.*shard\W+2`)
+	v.restart(2)
+	writer.logs(`A shard is back.*shard\W+2`)
+}

@@ -25,7 +25,7 @@ var allSix = []int{0, 1, 2, 3, 4, 5}
 func TestTheFirstReleaseMixesWithTodaysInBothRoles(t *testing.T) {
 	t.Parallel()
 	v := startShards(t, 6, mutualTLS)
-	old, today := release{v, firstRelease(t)}, release{v, ecvolume}
+	old, today := version{v, firstRelease(t)}, version{v, ecvolume}
 	v.roll(old.program, allSix...)
 	old.run("format", "--k", "4", "--capacity", "2Mi").succeeds()
 	data := make([]byte, 2*mebibyte)
@@ -68,7 +68,7 @@ func TestTheFirstReleaseMixesWithTodaysInBothRoles(t *testing.T) {
 func TestAnOldEngineStaysAttachedWhileItsShardsRoll(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 3, 2, "13Mi", plainText)
-	old, data := release{v, firstRelease(t)}, randomBytes(13*mebibyte)
+	old, data := version{v, firstRelease(t)}, randomBytes(13*mebibyte)
 	v.roll(old.program, 0, 1, 2)
 	source, feed := io.Pipe()
 	defer feed.Close()
@@ -95,7 +95,7 @@ func TestAnOldEngineStaysAttachedWhileItsShardsRoll(t *testing.T) {
 func TestAShardIsRolledBackAfterLosingFiles(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 3, 2, "1Mi", plainText)
-	old, data := release{v, firstRelease(t)}, v.fill(mebibyte)
+	old, data := version{v, firstRelease(t)}, v.fill(mebibyte)
 	for _, inItsPlace := range []func(string, os.FileMode) error{nil, os.Mkdir} {
 		v.roll(ecvolume, 0)
 		for _, path := range segmentFiles(t, v.shards[0].dir) {
@@ -167,7 +167,7 @@ const refusedByName = `feature "trial", which this client does not know`
 func TestAFeatureKeepsOlderProgramsOut(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t, 6, 4, "1Mi", plainText)
-	old, today, later := release{v, firstRelease(t)}, release{v, ecvolume}, release{v, laterRelease(t)}
+	old, today, later := version{v, firstRelease(t)}, version{v, ecvolume}, version{v, laterRelease(t)}
 	data := make([]byte, mebibyte)
 
 	// While one shard does not know it, it stays off everywhere.
@@ -206,7 +206,7 @@ func TestAFeatureKeepsOlderProgramsOut(t *testing.T) {
 
 	// A blank disk beside the others must not tempt an older program either.
 	v.replace(old.program, 2)
-	for _, older := range []release{old, today} {
+	for _, older := range []version{old, today} {
 		expectKeptOut(t, older)
 	}
 	v.unchanged(func() { later.run("repair", "--index", "2").refuses(`shard 2 .* does not know the feature "trial"`) })
@@ -215,7 +215,7 @@ func TestAFeatureKeepsOlderProgramsOut(t *testing.T) {
 
 	// The replacement has it on, so it cannot be rolled back.
 	v.kill(2)
-	for _, older := range []release{old, today} {
+	for _, older := range []version{old, today} {
 		v.unchanged(func() { v.shardCommand(older.program, v.shards[2]).refuses("feature flags 0x80000000") })
 	}
 	v.roll(later.program, 2)
@@ -224,7 +224,7 @@ func TestAFeatureKeepsOlderProgramsOut(t *testing.T) {
 }
 
 // expectKeptOut tries every verb on a volume whose shard 2 is blank, and whose other shards have the feature on.
-func expectKeptOut(t *testing.T, older release) {
+func expectKeptOut(t *testing.T, older version) {
 	t.Helper()
 	// The operator goes by these states. It replaces a Damaged or Blank shard, and nothing while fewer than k are Current.
 	for i, shard := range older.summary("status").Shards {

@@ -21,6 +21,8 @@ import (
 
 	// Makes go test run again when the program changes.
 	_ "github.com/ecvolume/ecvolume/internal/cli"
+
+	"github.com/ecvolume/ecvolume/test/release"
 )
 
 // patience bounds every wait. It is no measure of speed.
@@ -48,21 +50,21 @@ func buildAndRun(m *testing.M) error {
 			return err
 		}
 	}
+	// A scrub keeps its position there.
+	state, err := os.MkdirTemp("", "ecvolume-state-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(state)
+	if err := os.Setenv("XDG_STATE_HOME", state); err != nil {
+		return err
+	}
 	m.Run()
 	return nil
 }
 
 func build(module, pkg, program string) error {
-	return runIn(module, "go", "build", "-buildvcs=false", "-o", program, pkg)
-}
-
-func runIn(dir, tool string, args ...string) error {
-	cmd := exec.Command(tool, args...)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CGO_ENABLED=0")
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%v: %w: %s", cmd.Args, err, output)
-	}
-	return nil
+	return release.RunIn(module, "go", "build", "-buildvcs=false", "-o", program, pkg)
 }
 
 func must(t *testing.T, err error) {

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"sync"
 	"testing"
-)
 
-const firstReleaseCommit = "729915368912be693d17b97630fcaf18c948945e"
+	"github.com/ecvolume/ecvolume/test/release"
+)
 
 var cachedFirstRelease = sync.OnceValues(func() (string, error) {
 	cache, err := os.UserCacheDir()
@@ -18,7 +18,7 @@ var cachedFirstRelease = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	dir := filepath.Join(cache, "ecvolume", "releases")
-	program := filepath.Join(dir, fmt.Sprintf("ecvolume-%s-%s-%s", firstReleaseCommit, runtime.GOOS, runtime.GOARCH))
+	program := filepath.Join(dir, fmt.Sprintf("ecvolume-%s-%s-%s", release.First, runtime.GOOS, runtime.GOARCH))
 	if _, err := os.Stat(program); err == nil {
 		return program, nil
 	}
@@ -30,11 +30,8 @@ var cachedFirstRelease = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	defer os.RemoveAll(source)
-	archive, built := filepath.Join(source, "source.tar"), filepath.Join(source, "built")
-	if err := runIn("../..", "git", "archive", "--output", archive, firstReleaseCommit); err != nil {
-		return "", fmt.Errorf("the first release is built from the history, which git fetch --unshallow brings: %w", err)
-	}
-	if err := runIn(source, "tar", "-xf", archive); err != nil {
+	built := filepath.Join(source, "built")
+	if err := release.CheckOutFirst(source); err != nil {
 		return "", err
 	}
 	if err := build(source, "./cmd/ecvolume", built); err != nil {
@@ -88,29 +85,29 @@ func (v *volume) replace(program string, index int) {
 	v.roll(program, index)
 }
 
-// A release is one program's commands on a volume.
-type release struct {
+// A version is one program's commands on a volume.
+type version struct {
 	volume  *volume
 	program string
 }
 
-func (c release) run(verb string, args ...string) *process {
+func (c version) run(verb string, args ...string) *process {
 	return c.volume.run(verb, args...).by(c.program)
 }
 
-func (c release) summary(verb string, args ...string) summary {
+func (c version) summary(verb string, args ...string) summary {
 	c.volume.t.Helper()
 	return parseSummary(c.volume.t, c.run(verb, append(args, "--output", "json")...).succeeds())
 }
 
 // overwrite replaces the start of the volume, and of data, with random bytes.
-func (c release) overwrite(data []byte, length int) {
+func (c version) overwrite(data []byte, length int) {
 	c.volume.t.Helper()
 	copy(data, randomBytes(length))
 	c.run("import", c.volume.writeFile("imported", data[:length])).succeeds()
 }
 
-func (c release) expectContent(want []byte) {
+func (c version) expectContent(want []byte) {
 	c.volume.t.Helper()
 	expectSame(c.volume.t, []byte(c.run("export", "-").succeeds()), want)
 }

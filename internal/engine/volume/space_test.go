@@ -35,7 +35,6 @@ func TestAFullVolumeIsOverwrittenForEver(t *testing.T) {
 		if t.Logf("write amplification: %.2f", amplification); amplification > 4 {
 			t.Fail()
 		}
-		const superblocks = 64 << 10
 		if peak, limit := c.Shards[0].Disk.Peak(), testScale.ShardBytes(capacity, 4, 20)+superblocks; peak > limit {
 			t.Errorf("a shard held %d bytes, and the limit is %d", peak, limit)
 		}
