@@ -43,7 +43,7 @@ func TestTheFirstReleaseMixesWithTodaysInBothRoles(t *testing.T) {
 		v.roll(stage.program, stage.rolled...)
 		// Each reads, repairs and scrubs what the other wrote. Shards 1 and 4 differ while the shards are mixed.
 		for _, turn := range []struct {
-			writer, other release
+			writer, other version
 			lost, rotten  int
 		}{{old, today, 4, 1}, {today, old, 1, 4}} {
 			t.Logf("%s writes to %s", turn.writer.program, stage.name)
