@@ -3,8 +3,10 @@
 package process
 
 import (
+	"errors"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -49,4 +51,27 @@ func TestRootExportRefusesAMountedDevice(t *testing.T) {
 	must(t, syscall.Unmount(mountPoint, 0))
 	v.run("export", device).succeeds()
 	expectSame(t, v.readFile("disk")[:mebibyte], data)
+}
+
+func TestRootAnEngineSaysThatOtherFilesFillTheDisks(t *testing.T) {
+	disk := t.TempDir()
+	must(t, syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=256m"))
+	t.Cleanup(func() { must(t, syscall.Unmount(disk, syscall.MNT_DETACH)) })
+	v := &volume{t: t, dir: t.TempDir(), security: plainText}
+	for _, name := range []string{"0", "1", "2", "3", "4", "5"} {
+		v.shards = append(v.shards, v.serve(filepath.Join(disk, name), newAddress()))
+	}
+	v.run("format", "--k", "4", "--capacity", "8Mi").succeeds()
+	v.fill(mebibyte)
+	other := filepath.Join(disk, "other")
+	if err := os.WriteFile(other, make([]byte, 256*mebibyte), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("filling the disk gave %v", err)
+	}
+
+	data := randomBytes(8 * mebibyte)
+	importing := v.run("import", "--timeout=0", v.writeFile("new", data)).start()
+	importing.logs(`I/O is waiting.*Space.*needs \d+ MiB more`)
+	must(t, os.Remove(other))
+	importing.succeeds()
+	v.expectContent(data)
 }

@@ -23,7 +23,7 @@ type Extent struct{ Segments, Bytes int64 }
 //
 //	headroom = min(budget, disk) − segments − garbage − buffered batches − checkpoint's unused room − cleaning room
 //
-// and the output of a pass under way does not count, since its victims give back more. A write or trim is admitted only
+// and the output of a pass under way does not count, since its victims give back more. A write or trim is allowed only
 // if it keeps the invariant, and a slice of a checkpoint only if it leaves the cleaning room. From that follows:
 //
 //  1. Any segment can be cleaned, and each pass ends with more room than it began with. One that a crash cuts short
@@ -43,7 +43,7 @@ type Ledger struct {
 	Disk int64
 	// Deleted is how much of Log.Dropped is off the disks.
 	Deleted int64
-	// Buffered is the batches that were admitted and are not in the log yet.
+	// Buffered is the batches that were allowed and are not in the log yet.
 	Buffered [2]Batch
 	// Degraded means that not every shard takes writes, and Idle that the user has paused.
 	Degraded, Idle bool
@@ -54,12 +54,12 @@ type Ledger struct {
 	exhausted  bool
 }
 
-// A Verdict answers a request for admission.
+// A Verdict answers a request.
 type Verdict int
 
 // The verdicts.
 const (
-	Admitted Verdict = iota
+	Allowed Verdict = iota
 	// NoRoom waits for the cleaner.
 	NoRoom
 	// ReplayTooLong waits for a checkpoint.
@@ -97,24 +97,24 @@ func (l *Ledger) Headroom() int64 {
 	return l.roomWithin(l.limit()) - adjustment - max(0, l.checkpointRoom(l.Log.Map)-checkpoint) - l.cleaning
 }
 
-// AdmitWrite says whether the open batch, Buffered[0], may take more pages, and if so counts them.
-func (l *Ledger) AdmitWrite(pages int64) Verdict {
+// AllowWrite says whether the open batch, Buffered[0], may take more pages, and if so counts them.
+func (l *Ledger) AllowWrite(pages int64) Verdict {
 	verdict := l.judge(l.writeFloor)
-	if verdict == Admitted {
+	if verdict == Allowed {
 		l.Buffered[0].Pages = min(l.Buffered[0].Pages+pages, l.StripePages)
 	}
 	return verdict
 }
 
-// AdmitTrim is AdmitWrite for a trim, which needs less. When nothing else can make room, it needs only to fit on
+// AllowTrim is AllowWrite for a trim, which needs less. When nothing else can make room, it needs only to fit on
 // the disks with a chunk of the checkpoint that may have to follow it.
-func (l *Ledger) AdmitTrim() Verdict {
+func (l *Ledger) AllowTrim() Verdict {
 	cost := l.batchCost(Batch{Trims: 1})
 	verdict := l.judge(cost + l.stripe)
 	if l.exhausted && l.roomWithin(l.Disk) >= cost+l.sliceCost(1, l.Log.Unsaved) {
-		verdict = Admitted
+		verdict = Allowed
 	}
-	if verdict == Admitted {
+	if verdict == Allowed {
 		l.Buffered[0].Trims++
 	}
 	return verdict
@@ -127,7 +127,7 @@ func (l *Ledger) judge(floor int64) Verdict {
 	case l.replayTooLong():
 		return ReplayTooLong
 	}
-	return Admitted
+	return Allowed
 }
 
 // Tight reports whether the cleaner's or the checkpoint's next stripe must start a segment. If its write failed behind

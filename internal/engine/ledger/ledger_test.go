@@ -44,27 +44,27 @@ func eachShape(t *testing.T, largest int64, test func(*testing.T, *model)) {
 	}
 }
 
-// admits stops the faults and the user, and maintains until a request is admitted or there is nothing more to do.
-func (m *model) admits(request func() Verdict) bool {
+// allows stops the faults and the user, and maintains until a request is allowed or there is nothing more to do.
+func (m *model) allows(request func() Verdict) bool {
 	m.t.Helper()
 	m.busy, m.faulty = 0, 0
 	m.storeBatch()
 	m.storeBatch()
 	// Each step but a checkpoint's drops a segment.
-	for limit := 4*m.Log.All.Segments + 4*m.mapCost(m.Log.Map)/m.chunk + 100; request() != Admitted; limit-- {
+	for limit := 4*m.Log.All.Segments + 4*m.mapCost(m.Log.Map)/m.chunk + 100; request() != Allowed; limit-- {
 		if limit == 0 {
 			m.t.Fatalf("maintenance goes on for ever: %+v", m.Ledger)
 		}
 		if m.maintain() == Rest {
-			return request() == Admitted
+			return request() == Allowed
 		}
 	}
 	return true
 }
 
-func (m *model) admitsWrite() bool {
+func (m *model) allowsWrite() bool {
 	m.t.Helper()
-	return m.admits(func() Verdict { return m.AdmitWrite(m.StripePages) })
+	return m.allows(func() Verdict { return m.AllowWrite(m.StripePages) })
 }
 
 func TestFromAnyStateATrimAndAWriteComplete(t *testing.T) {
@@ -86,7 +86,7 @@ func TestFromAnyStateATrimAndAWriteComplete(t *testing.T) {
 					t.Fatalf("a replay is %d of work, and the limit is %d", work, m.ReplayLimit())
 				}
 			}
-			if !m.admits(m.AdmitTrim) || !m.admitsWrite() {
+			if !m.allows(m.AllowTrim) || !m.allowsWrite() {
 				t.Fatalf("a request waits, and there is nothing to do: %+v", m.Ledger)
 			}
 		}
@@ -99,13 +99,13 @@ func TestWithTooLittleDiskTheFigureGivenIsEnough(t *testing.T) {
 	eachShape(t, 32<<30, func(t *testing.T, m *model) {
 		m.age(-m.random.Int64N(m.cleaning))
 		m.Disk = m.Used() + m.random.Int64N(m.Budget-m.Used()+1)>>m.random.IntN(12)
-		if m.admitsWrite() {
+		if m.allowsWrite() {
 			return
 		}
 		if !m.Exhausted() || m.DiskNeeded() <= m.Disk {
 			t.Fatalf("a write waits with no word of why: %+v", m.Ledger)
 		}
-		if m.Disk = m.DiskNeeded(); !m.admitsWrite() {
+		if m.Disk = m.DiskNeeded(); !m.allowsWrite() {
 			t.Fatalf("the disk that was asked for is not enough: %+v", m.Ledger)
 		}
 	})
@@ -117,7 +117,7 @@ func TestAnIdleVolumeComesToRest(t *testing.T) {
 		m := newModel(t, rand.New(rand.NewPCG(uint64(i), 0)), shapeOf(code, 4<<30, shardset.DefaultSparePercent))
 		m.age(0)
 		m.Idle = true
-		m.admits(func() Verdict { return NoRoom })
+		m.allows(func() Verdict { return NoRoom })
 		if live := m.pagesCost(m.Log.LivePages) + m.mapCost(m.Log.Map); m.Used() > live+live/idleSlack {
 			t.Errorf("%v rests with %d bytes for %d", code, m.Used(), live)
 		}
@@ -130,7 +130,7 @@ func TestTinyStripesAreNeverRefusedForGood(t *testing.T) {
 	m := newModel(t, rand.New(rand.NewPCG(1, 0)), shapeOf(codes[3], 1<<30, shardset.DefaultSparePercent))
 	m.age(m.Budget / 2)
 	for range 2 * m.ReplayLimit() / stripeWork {
-		if m.AdmitTrim() != Admitted && !m.admits(m.AdmitTrim) {
+		if m.AllowTrim() != Allowed && !m.allows(m.AllowTrim) {
 			t.Fatalf("a trim waits, and there is nothing to do: %+v", m.Ledger)
 		}
 		m.storeBatch()
@@ -147,7 +147,7 @@ func TestSmallStripesAndSegmentsAreMerged(t *testing.T) {
 				m.tail.Stripes, m.tail.LivePages, m.tail.Bytes = stripesPerSegment, stripesPerSegment, stripesPerSegment*m.recordBytes(pageSize, 0)
 			})
 		}
-		m.admits(func() Verdict { return NoRoom })
+		m.allows(func() Verdict { return NoRoom })
 		if m.Log.Map.Stripes > baseStripes*5/4 || m.Log.All.Segments > baseSegments*5/4 {
 			t.Errorf("small %s are left: %+v", name, m.Log)
 		}
@@ -162,7 +162,7 @@ func TestTheLargestCheckpointEndsAndLetsWritesThrough(t *testing.T) {
 		m.updateLeaf(&m.leaves[i], func() { m.leaves[i].entries = LeafPages })
 	}
 	write := func() (stripes int) {
-		for ; m.AdmitWrite(m.StripePages) == Admitted && stripes < 100; stripes++ {
+		for ; m.AllowWrite(m.StripePages) == Allowed && stripes < 100; stripes++ {
 			m.storeBatch()
 		}
 		return stripes
@@ -178,7 +178,7 @@ func TestTheLargestCheckpointEndsAndLetsWritesThrough(t *testing.T) {
 			t.Fatalf("writes have waited for %d of %d slices", silent, slices)
 		}
 	}
-	if m.AdmitWrite(1) != Admitted {
+	if m.AllowWrite(1) != Allowed {
 		t.Fatalf("writes wait after the checkpoint: %+v", m.Log.Replay)
 	}
 }

@@ -235,9 +235,9 @@ func (m *model) act() bool {
 			}
 			m.Buffered = [2]Batch{1: m.Buffered[0]}
 		case pages == 0:
-			m.AdmitTrim()
+			m.AllowTrim()
 		default:
-			m.AdmitWrite(pages)
+			m.AllowWrite(pages)
 		}
 	}
 	return !m.oneIn(2) || m.storeBatch()

@@ -37,8 +37,8 @@ func newBuffer(log *logWriter, uncertain bool) *buffer {
 	return b
 }
 
-// admit waits until the open batch can take a change, and the ledger agrees. It needs mu held.
-func (b *buffer) admit(ctx context.Context, ask func(*ledger.Ledger) ledger.Verdict) error {
+// awaitAllowed waits until the open batch can take a change, and the ledger agrees. It needs mu held.
+func (b *buffer) awaitAllowed(ctx context.Context, ask func(*ledger.Ledger) ledger.Verdict) error {
 	var waiting *wait
 	defer func() { waiting.end() }()
 	for space := b.log.space; ; {
@@ -48,7 +48,7 @@ func (b *buffer) admit(ctx context.Context, ask func(*ledger.Ledger) ledger.Verd
 		changed := space.changed.next()
 		var refusal error
 		if !b.open.full() {
-			if refusal = space.admit(ask); refusal == nil {
+			if refusal = space.request(ask); refusal == nil {
 				return nil
 			}
 		}

@@ -35,15 +35,15 @@ func byPages(offset, length int64, partial, whole func(from, to int64) error) er
 	return nil
 }
 
-func (b *buffer) admitPages(ctx context.Context, pages int) error {
-	return b.admit(ctx, func(l *ledger.Ledger) ledger.Verdict { return l.AdmitWrite(int64(pages)) })
+func (b *buffer) awaitPages(ctx context.Context, pages int) error {
+	return b.awaitAllowed(ctx, func(l *ledger.Ledger) ledger.Verdict { return l.AllowWrite(int64(pages)) })
 }
 
 func (b *buffer) writePages(ctx context.Context, page int64, data []byte) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for len(data) > 0 {
-		if err := b.admitPages(ctx, len(data)/pageSize); err != nil {
+		if err := b.awaitPages(ctx, len(data)/pageSize); err != nil {
 			return err
 		}
 		taken := b.take(page, data)
@@ -66,7 +66,7 @@ func (b *buffer) take(page int64, data []byte) (taken int) {
 func (b *buffer) trimPages(ctx context.Context, page, count int64) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if err := b.admit(ctx, (*ledger.Ledger).AdmitTrim); err != nil {
+	if err := b.awaitAllowed(ctx, (*ledger.Ledger).AllowTrim); err != nil {
 		return err
 	}
 	b.open.trim(page, count)
@@ -84,7 +84,7 @@ func (b *buffer) patch(ctx context.Context, offset int64, data []byte) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for {
-		if err := b.admitPages(ctx, 1); err != nil {
+		if err := b.awaitPages(ctx, 1); err != nil {
 			return err
 		}
 		place, isHole := b.log.catalog.PlaceOf(page)

@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -36,7 +37,16 @@ func (c *cleaner) clean(victims []uint64) error {
 			return err
 		}
 	}
-	return c.send()
+	if err := c.send(); err != nil {
+		return err
+	}
+	// Pages that no descriptor names would bring the same pass back for ever.
+	for _, number := range victims {
+		if c.log.catalog.LivePages(number) > 0 {
+			return c.leave(number, fmt.Errorf("%w: the map has pages that the segment's stripes do not", ErrLost))
+		}
+	}
+	return nil
 }
 
 // evacuate moves the given runs of a segment, as far as they are still live.

@@ -64,7 +64,7 @@ func syncTinyChanges(t *testing.T, scale Scale, capacity int64, count int) {
 
 func TestTinySyncedChangesNeverStop(t *testing.T) { syncTinyChanges(t, testScale, 8<<20, 1500) }
 
-// The first release stopped admitting requests in such a state, and never began the checkpoint that would end it.
+// The first release stopped allowing requests in such a state, and never began the checkpoint that would end it.
 func TestAVolumeWithAnOverlongReplayGetsGoing(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		v, err := open(t.Context(), c.Connect(), Options{Scale: testScale})
@@ -77,7 +77,7 @@ func TestAVolumeWithAnOverlongReplayGetsGoing(t *testing.T) {
 		v = openWriter(t, c)
 		must(t, v.Write(inTime(t), noise(1, pageSize), 0))
 		if replay := v.Stats().ReplayStripes; replay > 1 {
-			t.Fatalf("a write was admitted with %d stripes to replay", replay)
+			t.Fatalf("a write was allowed with %d stripes to replay", replay)
 		}
 	})
 }

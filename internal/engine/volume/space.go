@@ -29,7 +29,7 @@ type space struct {
 	mu       sync.Mutex
 	ledger   ledger.Ledger
 	accounts []ledger.Segment // as of the last plan
-	// lastWrite is the last admission, and lastProgress the last time that maintenance wrote or deleted.
+	// lastWrite is the last request allowed, and lastProgress the last time that maintenance wrote or deleted.
 	lastWrite, lastProgress time.Time
 	// unreadable is why the cleaner last had to leave a segment.
 	unreadable error
@@ -46,20 +46,20 @@ func (s *space) lock() *ledger.Ledger {
 	return &s.ledger
 }
 
-// change alters the ledger in a way that may admit a request that waits.
+// change alters the ledger in a way that may allow a request that waits.
 func (s *space) change(do func(*ledger.Ledger)) {
 	do(s.lock())
 	s.mu.Unlock()
 	s.changed.broadcast()
 }
 
-// admit asks the ledger to admit a request. A refusal says what to wait for.
-func (s *space) admit(ask func(*ledger.Ledger) ledger.Verdict) error {
+// request asks the ledger. A refusal says what to wait for.
+func (s *space) request(ask func(*ledger.Ledger) ledger.Verdict) error {
 	l := s.lock()
 	defer s.mu.Unlock()
 	verdict := ask(l)
 	switch {
-	case verdict == ledger.Admitted:
+	case verdict == ledger.Allowed:
 		s.lastWrite = time.Now()
 		return nil
 	case l.Exhausted():

@@ -4,7 +4,7 @@
 //
 //	buffer        gathers writes into batches, and sends each to the log
 //	logWriter     appends stripes and commits manifests; only then does the catalog's map point there
-//	space         holds the ledger, which admits writes and plans maintenance
+//	space         holds the ledger, which allows writes and plans maintenance
 //	maintainer    carries that out, through the cleaner and the checkpointer
 //	collector     deletes what a manifest has dropped
 //	reader        reads through the buffer and the map
