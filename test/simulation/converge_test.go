@@ -33,8 +33,8 @@ func (w *world) stopFaults() {
 	}
 	time.Sleep(100 * time.Millisecond)
 	synctest.Wait()
+	w.withdrawFuses()
 	for _, m := range w.home {
-		m.Disk.Calm()
 		if w.tainted[m].cached {
 			m.Disk.CutPower()
 		}

@@ -39,7 +39,7 @@ func (w *world) churn(wr *writer, random *rand.Rand, from, to int) (err error) {
 	first, count := anyPage(), 1+random.IntN(cellsPerPage)
 	for i := random.IntN(16); i >= 0 && err == nil; i-- {
 		if err = w.trim(wr, first, count); err == nil {
-			err = w.flush(wr, wr.volume.Flush)
+			err = w.flush(wr, "flush", wr.volume.Flush)
 		}
 	}
 	return err

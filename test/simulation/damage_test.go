@@ -146,9 +146,7 @@ func (w *world) loseTail() {
 	w.crashClients()
 	time.Sleep(longestDelay + time.Second)
 	synctest.Wait()
-	for _, m := range w.home {
-		m.Disk.Calm()
-	}
+	w.withdrawFuses()
 	w.heal()
 	var losers shardset.Mask
 	for range 1 + w.random.IntN(w.n-w.k) {

@@ -17,7 +17,7 @@ const eventsPerSeed = 40
 func (w *world) injectFaults() {
 	var events []func()
 	for _, event := range []func(){
-		w.killShard, w.cutPower, w.cutAllPower, w.isolateShard, w.cutLinks, w.fillDisks, w.failSync, w.leaveStray,
+		w.killShard, w.cutPower, w.cutAllPower, w.flicker, w.isolateShard, w.cutLinks, w.fillDisks, w.failSync, w.leaveStray,
 		w.loseDisk, w.loseDisk, w.moveShard, w.returnOldDisk, w.crashClient, w.startWriter, w.closeWriter, w.startReader, w.startScrub,
 	} {
 		events = append(events, slices.Repeat([]func(){event}, w.random.IntN(3))...)
@@ -78,18 +78,60 @@ func (w *world) killShard() {
 func (w *world) cutPower() {
 	i, m := w.anyShard()
 	w.say("shard %d is about to lose power", i)
-	m.Disk.CutPowerAfter(1 + w.random.IntN(8))
+	w.lightFuses(m)
 }
 
-// cutAllPower catches each disk at another step of whatever it does next.
-func (w *world) cutAllPower() {
-	for _, m := range w.shards {
-		m.Disk.CutPowerAfter(1 + w.random.IntN(6))
+// lightFuses has disks lose power a few steps into whatever they do next, or into their next append.
+func (w *world) lightFuses(machines ...*testbed.Machine) {
+	inAppend := w.random.IntN(2) == 0
+	for _, m := range machines {
+		if inAppend {
+			w.locked(func() { w.appendFuse[m] = 1 + w.random.IntN(5) })
+		} else {
+			m.Disk.CutPowerAfter(1 + w.random.IntN(8))
+		}
 	}
+}
+
+// flicker cuts some shards' power within their next append, and brings it back at once. Only a cut between the
+// right two steps shows a missing sync, so it takes many.
+func (w *world) flicker() {
+	w.heal()
+	w.ensureWriter()
+	time.Sleep(between(w.random, 200*time.Millisecond, time.Second))
+	some := shardset.Mask(w.random.Uint32()) % (1 << w.n)
+	w.say("the power of shards %v flickers", some.Indexes())
+	w.locked(func() {
+		for i := range some.Each() {
+			w.appendFuse[w.shards[i]] = 1 + w.random.IntN(4)
+		}
+	})
+	time.Sleep(between(w.random, 200*time.Millisecond, time.Second))
+	synctest.Wait()
+	for i := range some.Each() {
+		if m := w.shards[i]; !m.Running() {
+			_ = m.Start() // another cut may be due
+		}
+	}
+	w.survey()
+}
+
+// withdrawFuses keeps the power cuts and failed syncs that are due from happening.
+func (w *world) withdrawFuses() {
+	w.locked(func() { clear(w.appendFuse) })
+	for _, m := range w.home {
+		m.Disk.Calm()
+	}
+}
+
+// cutAllPower catches each disk at another step.
+func (w *world) cutAllPower() {
+	w.lightFuses(w.shards...)
 	time.Sleep(between(w.random, 10*time.Millisecond, 2*time.Second))
 	synctest.Wait()
 	w.say("everything loses power")
 	w.crashClients()
+	w.locked(func() { clear(w.appendFuse) })
 	for _, m := range w.shards {
 		m.Disk.CutPower()
 	}

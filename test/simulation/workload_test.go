@@ -116,7 +116,7 @@ func (w *world) load(wr *writer) {
 	}
 	workers.Wait()
 	if wr.leaving.Load() {
-		w.judge(wr, "closing", w.flush(wr, wr.volume.Close))
+		w.judge(wr, "closing", w.flush(wr, "close", wr.volume.Close))
 	}
 }
 
@@ -144,7 +144,7 @@ func (w *world) operate(wr *writer, random *rand.Rand, from, to int) error {
 	case choice < 11:
 		return w.trim(wr, first, count)
 	case choice < 16:
-		return w.flush(wr, wr.volume.Flush)
+		return w.flush(wr, "flush", wr.volume.Flush)
 	}
 	return w.read(wr, first, count)
 }
@@ -190,9 +190,9 @@ func finishing(finish func(), err error) error {
 	return err
 }
 
-func (w *world) flush(wr *writer, flush func(context.Context) error) error {
+func (w *world) flush(wr *writer, what string, flush func(context.Context) error) error {
 	began, superseded := wr.model.clock.Load(), wr.superseded.Load()
-	if err := w.request(wr, "flush", func() error { return flush(wr.ctx) }); err != nil || wr.ctx.Err() != nil {
+	if err := w.request(wr, what, func() error { return flush(wr.ctx) }); err != nil || wr.ctx.Err() != nil {
 		return err
 	}
 	if superseded {

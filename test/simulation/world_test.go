@@ -70,6 +70,8 @@ type world struct {
 	opener       *client
 	lastTrim     []stamp
 	calm         bool
+	// appendFuse is the step of its next append at which a disk loses power.
+	appendFuse map[*testbed.Machine]int
 	// While inSight, requests for a state or a promise get through. Shards that onlyPromise get no others.
 	inSight     bool
 	onlyPromise map[*testbed.Machine]bool
@@ -93,7 +95,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 		network: testbed.NewNetwork(seed), former: make([][]*testbed.Machine, code.n), previous: make([]*testbed.Machine, code.n),
 		tainted: map[*testbed.Machine]taint{}, cut: map[*testbed.Machine]bool{}, unretired: map[*testbed.Machine]bool{},
 		setAside: map[*testbed.Machine]int64{}, everTainted: map[*testbed.Machine]bool{},
-		strays: map[*testbed.Machine][]string{}, onlyPromise: map[*testbed.Machine]bool{},
+		appendFuse: map[*testbed.Machine]int{},
+		strays:     map[*testbed.Machine][]string{}, onlyPromise: map[*testbed.Machine]bool{},
 		subSymbols: int(math.Pow(float64(code.n-code.k), float64(code.t))),
 	}
 	sparePercent := shardset.DefaultSparePercent
@@ -233,6 +236,10 @@ func (w *world) route(c *client, purpose purpose) testbed.Route {
 		// A client may still use a disk that was given up. What came to rest on it would be lost, past the promises.
 		if w.unretired[to] && (len(w.unretired) > w.spare || method == "Status") && purpose != copying {
 			fate.Lost = true
+		}
+		if steps := w.appendFuse[to]; steps > 0 && method == "Append" && !fate.Lost {
+			to.Disk.CutPowerAfter(steps)
+			delete(w.appendFuse, to)
 		}
 		voting := method == "Status" || method == "Promise"
 		fate.Lost = fate.Lost || w.onlyPromise[to] && !voting
