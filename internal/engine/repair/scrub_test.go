@@ -113,7 +113,7 @@ func TestARebuiltBlockMustMatchTheWritersChecksum(t *testing.T) {
 				})[5])
 		}
 		c.Replace(1)
-		if report, err := Run(t.Context(), c.Connect(), Options{Indexes: []int{1}}); !errors.Is(err, shardset.ErrLost) || report.RebuiltBytes != 0 {
+		if report, err := Run(t.Context(), c.Connect(), Options{Indexes: []int{1}, Patience: time.Minute}); !errors.Is(err, shardset.ErrLost) || report.RebuiltBytes != 0 {
 			t.Fatalf("got %+v, %v", report, err)
 		}
 		if report, err := Scrub(t.Context(), c.Connect(), ScrubOptions{}); !errors.Is(err, ErrBehind) || report.MendedBlocks != 1 {

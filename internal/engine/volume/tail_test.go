@@ -69,24 +69,40 @@ func TestReplacingEveryShardThatLacksTheLastStripe(t *testing.T) {
 	})
 }
 
-// A writer keeps the last stripe, but its manifest reaches only a shard that then goes away. Repairs drop that stripe.
+// keepOutOfSight has a writer keep the last stripe, but its manifest reaches only shard 0, which then goes away.
+// The shards that are left drop that stripe.
+func keepOutOfSight(t *testing.T, c *testbed.Cluster) {
+	crashInMidWrite(t, c, 5)
+	c.Stop(5)
+	c.Drop("Commit", 1, 2, 3, 4)
+	if _, err := Open(t.Context(), c.Connect(), Options{Patience: time.Nanosecond}); !shardset.IsUnavailable(err) {
+		t.Fatalf("got %v", err)
+	}
+	c.SetRoute(nil)
+	c.Stop(0)
+	c.Start(5)
+}
+
 func TestAManifestThatWasOutOfSightLoses(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
-		crashInMidWrite(t, c, 5)
-		c.Stop(5)
-		c.Drop("Commit", 1, 2, 3, 4)
-		if _, err := Open(t.Context(), c.Connect(), Options{Patience: time.Nanosecond}); !shardset.IsUnavailable(err) {
-			t.Fatalf("got %v", err)
-		}
-		c.SetRoute(nil)
-		c.Stop(0)
-		c.Start(5)
+		keepOutOfSight(t, c)
 		for i := 2; i < 5; i++ {
 			c.Replace(i)
 			mend(t, c, i)
 		}
 		c.Start(0)
 		wantContents(t, openWriter(t, c), flushed, 0)
+	})
+}
+
+func TestARepairsDecisionStandsWithoutTheShardThatItAdmitted(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		keepOutOfSight(t, c)
+		c.Replace(2)
+		mend(t, c, 2)
+		c.Start(0)
+		c.Stop(2, 5)
+		wantContents(t, openReader(t, c), flushed, 0)
 	})
 }
 
