@@ -110,7 +110,7 @@ func TestTheCleanerKeepsWhatItCannotRead(t *testing.T) {
 				t.Fatal("the segment was deleted")
 			}
 		}
-		if lost := wantSalvage(t, v, model); !slices.Equal(lost, []Range{{0, pageSize}}) {
+		if lost := wantSalvage(t, v, model); !slices.Equal(lost, []Range{{Length: pageSize}}) {
 			t.Fatalf("%v is lost", lost)
 		}
 	})
@@ -141,7 +141,7 @@ func undetermined(t *testing.T, subSymbol, piece int) (pages []Range) {
 	must(t, code.Reconstruct(difference))
 	for symbol, value := range slices.Concat(difference[:4]...) {
 		if value != 0 {
-			pages = append(pages, Range{int64(symbol*8+piece) * pageSize, pageSize})
+			pages = append(pages, Range{Offset: int64(symbol*8+piece) * pageSize, Length: pageSize})
 		}
 	}
 	return pages
@@ -276,7 +276,7 @@ func TestASalvageGivesUpOnAShardOnlyIfItHasNoAddress(t *testing.T) {
 			t.Fatalf("got %v", err)
 		}
 		c.Shards[5] = nil
-		if lost := wantSalvage(t, openWith(t, c, options), data); !slices.Equal(lost, []Range{{0, int64(len(data) / 4)}}) {
+		if lost := wantSalvage(t, openWith(t, c, options), data); !slices.Equal(lost, []Range{{Length: int64(len(data) / 4)}}) {
 			t.Fatalf("%v is lost", lost)
 		}
 	})

@@ -1,6 +1,9 @@
 package faultfs
 
-import "slices"
+import (
+	"maps"
+	"slices"
+)
 
 // This file changes a disk behind its process's back, as a person or a faulty file system would. Each change is durable at once.
 
@@ -28,6 +31,8 @@ func (d *Disk) Tamper(name string, edit func(contents []byte) []byte) {
 	if file := d.names[name]; file != nil {
 		file.cached = edit(slices.Clone(file.cached))
 		file.stored, file.dirty = slices.Clone(file.cached), nil
+		// A file that shrinks gives up its sectors, the bad ones too.
+		maps.DeleteFunc(file.badSectors, func(page int, _ SectorFault) bool { return pageSpan(page).from >= len(file.cached) })
 	}
 }
 
