@@ -30,9 +30,8 @@ type model struct {
 
 type modelSegment struct {
 	Segment
-	overhang int64
-	replay   Replay
-	table    modelItem
+	replay Replay
+	table  modelItem
 }
 
 // A modelItem is a table or a leaf.

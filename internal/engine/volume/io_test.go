@@ -133,7 +133,7 @@ func TestAllocatedCoversWhatIsWritten(t *testing.T) {
 		must(t, v.Trim(t.Context(), 2*pageSize, pageSize))
 		must(t, v.Flush(t.Context()))
 		must(t, v.Write(t.Context(), []byte{1}, 4*pageSize))
-		want := []Range{{pageSize + 1, pageSize - 1}, {3 * pageSize, 2 * pageSize}}
+		want := []Range{{Offset: pageSize + 1, Length: pageSize - 1}, {Offset: 3 * pageSize, Length: 2 * pageSize}}
 		if got := v.Allocated(pageSize+1, math.MaxInt64); !slices.Equal(got, want) {
 			t.Fatalf("got %v, want %v", got, want)
 		}
