@@ -58,8 +58,11 @@ func TestSignalsRemoveATemporaryName(t *testing.T) {
 		if line, err := bufio.NewReader(stdout).ReadString('\n'); err != nil || entries(t, dir) != 1 {
 			t.Fatalf("the child says %q, %v, and has made %d files", line, err, entries(t, dir))
 		}
-		ended := make(chan error)
-		go func() { ended <- child.Wait() }()
+		ended := make(chan struct{})
+		go func() {
+			_ = child.Wait() // the signal is its end
+			close(ended)
+		}()
 		for running := true; running; {
 			_ = child.Process.Signal(signal) // it may just have ended
 			select {

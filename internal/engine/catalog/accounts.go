@@ -55,16 +55,15 @@ func (c *Catalog) AddOverhang(number uint64, bytes int64) {
 	c.update(s, func() { s.overhang += bytes })
 }
 
-// MarkUnreadable keeps the cleaner from a segment for a while. It reports whether that is news about live pages.
-func (c *Catalog) MarkUnreadable(number uint64, now time.Time, duration time.Duration) bool {
+// MarkUnreadable keeps the cleaner from a segment until some time. It reports whether the segment has live pages.
+func (c *Catalog) MarkUnreadable(number uint64, until time.Time) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.byNumber(number)
-	if s == nil || s.live == 0 || now.Before(s.unreadableUntil) {
-		return false
+	if s != nil {
+		s.unreadableUntil = until
 	}
-	s.unreadableUntil = now.Add(duration)
-	return true
+	return s != nil && s.live > 0
 }
 
 func (c *Catalog) update(s *segment, change func()) {
@@ -82,7 +81,8 @@ func (c *Catalog) count(s *segment, sign int64) {
 		return
 	}
 	t.Map.Add(s.tableSize(), sign)
-	if s.tableHome == noHome {
+	// An empty table does not keep its home from being dropped.
+	if s.tableHome == noHome || len(s.table) == 0 {
 		t.Unsaved.Add(s.tableSize(), sign)
 	} else {
 		c.slots[s.tableHome].tables.Add(s.tableSize(), sign)

@@ -27,7 +27,8 @@ type Extent struct{ Segments, Bytes int64 }
 // if it keeps the invariant, and a slice of a checkpoint only if it leaves the cleaning room. From that follows:
 //
 //  1. Any segment can be cleaned, and each pass ends with more room than it began with. One that a crash cuts short
-//     has turned what it wrote into garbage in its victims, and left the room to finish them.
+//     has turned what it wrote into garbage in its victims, and left the room to finish them. One that meets an
+//     unreadable page wastes a segment's worth at most, and until that is won back, victims are read before they are moved.
 //  2. A checkpoint can always go on. Its segments are cleaned like any others, so once they fill their room there is a
 //     pass that frees a slice's worth.
 //  3. After a checkpoint no segment is held back for the replay, so all garbage can be won. With disks of the budget's

@@ -207,7 +207,7 @@ func checkGarbage(t *testing.T, shape Shape) {
 	data := s.Budget - s.checkpointRoom(largest) - s.cleaning - s.writeFloor
 	garbage := data - s.pagesCost(pages)
 	// A pass takes victims of at least the average share, until the fullest segment would not fit.
-	victims := min(data, s.cleaning-s.padding-s.pagesCost(s.Segment*int64(shape.K)/pageSize+s.StripePages))
+	victims := min(data, s.passRoom-s.padding-s.pagesCost(s.Segment*int64(shape.K)/pageSize+s.StripePages))
 	if won := float64(victims) * float64(garbage) / float64(data); won <= float64(s.padding) {
 		t.Fatalf("%+v: a pass wins %.0f bytes and may waste %d", shape, won, s.padding)
 	}

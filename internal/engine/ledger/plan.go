@@ -25,6 +25,8 @@ type Step struct {
 	Action Action
 	// Victims are the numbers of the segments to clean, in order.
 	Victims []uint64
+	// ReadFirst means that there is no room to waste: move nothing until all the victims' pages have been read once.
+	ReadFirst bool
 	// Chunks is how many to extend the checkpoint by, at most.
 	Chunks int
 	// Cost bounds what the step writes.
@@ -71,8 +73,9 @@ func (l *Ledger) short() bool { return l.Headroom() < l.writeFloor+l.Segment }
 // Next chooses a step and counts it as under way, until Done.
 func (l *Ledger) Next(segments []Segment) Step {
 	step := l.choose(segments)
-	// Garbage that is being deleted may be all that is missing.
-	if l.exhausted = step.Action == Rest && l.blocked() && l.Garbage() == 0; l.exhausted {
+	// Garbage that is being deleted may be all that is missing, and so may what is set aside for buffered batches.
+	settled := l.Garbage() == 0 && (l.exhausted || l.Buffered == [2]Batch{})
+	if l.exhausted = step.Action == Rest && l.blocked() && settled; l.exhausted {
 		step = l.lastResort(segments)
 		l.exhausted = step.Action == Rest
 	}
@@ -156,10 +159,10 @@ func (l *Ledger) choose(segments []Segment) Step {
 	return slice
 }
 
-// lastResort goes past the budget, and lets the checkpoint have the cleaner's room.
+// lastResort goes past the budget, and lets the checkpoint have the cleaner's room. A pass leaves that of a trim.
 func (l *Ledger) lastResort(segments []Segment) Step {
 	room := l.roomWithin(l.Disk)
-	if step := l.pursue(l.reclaim(0), segments, room); step.Action != Rest {
+	if step := l.pursue(l.reclaim(0), segments, room-l.batchCost(Batch{Trims: 1})); step.Action != Rest {
 		return step
 	}
 	if cost := l.sliceCost(1, l.Log.Unsaved); l.checkpoint.running && cost <= room {

@@ -69,8 +69,10 @@ type Sizes struct {
 	padding int64
 	stripe  int64 // the most that a full stripe takes, in a segment of its own
 	chunk   int64 // a chunk of a checkpoint ends once its items take this much
-	// cleaning is room for one pass of the cleaner: the fullest segment, and beside it enough of others that
+	// passRoom is for one pass of the cleaner: the fullest segment, and beside it enough of others that
 	// their garbage outweighs the pass's padding.
+	passRoom int64
+	// cleaning is that, and what is wasted on a victim whose last page turns out to be unreadable.
 	cleaning int64
 	// writeFloor is the headroom that a write needs: its own batch, and a stripe each for trims and for a failure.
 	writeFloor int64
@@ -95,7 +97,8 @@ func NewSizes(shape Shape) Sizes {
 	s.padding, s.stripe = s.padding+growth, s.stripe+growth
 
 	fullest := s.pagesCost(s.Segment*k/pageSize + s.StripePages)
-	s.cleaning = fullest + min(fullest, leastShare*s.padding) + 2*s.padding
+	s.passRoom = fullest + min(fullest, leastShare*s.padding) + 2*s.padding
+	s.cleaning = s.passRoom + fullest
 	s.writeFloor = s.batchCost(Batch{Pages: s.StripePages}) + 2*s.stripe
 	return s
 }

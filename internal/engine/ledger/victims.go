@@ -14,12 +14,14 @@ type candidate struct {
 
 // pursue returns a pass for the goal, or the checkpoint that must come first, or Rest.
 func (l *Ledger) pursue(g goal, segments []Segment, room int64) Step {
-	if room = min(room, l.cleaning); g.mayGrow {
+	readFirst := room < l.cleaning
+	if room = min(room, l.passRoom); g.mayGrow {
 		room = min(room, l.Headroom()-l.writeFloor)
 	}
 	all := l.candidates(g, segments)
 	ready := slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return c.Replayed })
 	step := l.pass(g, ready, room)
+	step.ReadFirst = readFirst && step.Action == Clean
 	if l.checkpoint.running || len(ready) == len(all) {
 		return step
 	}

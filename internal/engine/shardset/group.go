@@ -127,7 +127,7 @@ func (g *Group) Collect(ctx context.Context, shards Mask, epoch uint64, manifest
 	for i, segment := range manifest.Segments {
 		keep[i] = segment.ID
 	}
-	return g.Each(ctx, shards, nil, Deadline{SlowLimit, 1}, func(ctx context.Context, _ int, c shardserver.Client) error {
+	return g.Each(ctx, shards, nil, Deadline{SlowLimit, manifest.MinWriteShards}, func(ctx context.Context, _ int, c shardserver.Client) error {
 		return c.Collect(ctx, epoch, manifest.Watermark, keep)
 	})
 }

@@ -168,7 +168,7 @@ func (b *buffer) storeBatches() {
 		if d == nil {
 			continue
 		}
-		if b.log.inTurn(func() error { return b.log.append(d) }) != nil {
+		if b.log.inTurn(func() error { return b.store(d) }) != nil {
 			return
 		}
 		ticker.Reset(writeBackDelay)
@@ -181,11 +181,23 @@ func (b *buffer) storeBatches() {
 	}
 }
 
+// store needs the log's turn. It reads sending without mu, since only its own goroutine changes that.
+func (b *buffer) store(d *draft) error {
+	if err := b.log.append(d); err != nil || !b.sending.flushed {
+		return err
+	}
+	return b.log.followFirstStripe()
+}
+
 // seal makes the open batch the one being sent, if it is time to.
 func (b *buffer) seal(aged bool) *draft {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.open.flushed && !b.open.full() && (!aged || len(b.open.ops) == 0) {
+		if aged {
+			// A change to part of a page is counted before its read, which may then fail.
+			b.log.space.noteBuffered(func(batches *[2]ledger.Batch) { *batches = [2]ledger.Batch{} })
+		}
 		return nil
 	}
 	if b.open.draft == nil {

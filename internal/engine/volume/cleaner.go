@@ -11,33 +11,36 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
-// How long the cleaner leaves a segment alone that it could not read.
-const (
-	pauseForLoss   = 10 * time.Minute
-	pauseForShards = 10 * time.Second
-)
+// unreadablePause is how long the cleaner leaves a segment alone that it could not read. Trying again costs little,
+// and a shard may be back or the pages trimmed.
+const unreadablePause = 20 * time.Second
 
 // A cleaner moves pages out of old segments, into full stripes.
 type cleaner struct {
 	*life
 	log   *logWriter
 	moved atomic.Int64 // bytes
+	// broken has the segments that were logged as having lost pages.
+	broken map[uint64]bool
 
 	// The stripe that is being gathered.
 	runs    []catalog.Run
 	pages   int64
 	payload []byte
+	// rehearsing means that stripes are only read.
+	rehearsing bool
 }
 
 // clean moves the live pages out of some segments. It stops at one that it cannot empty, which would free nothing.
-func (c *cleaner) clean(victims []uint64) error {
-	defer c.reset()
-	for _, number := range victims {
-		if err := c.moveLivePages(number); err != nil {
+func (c *cleaner) clean(victims []uint64, readFirst bool) error {
+	if readFirst {
+		c.rehearsing = true
+		err := c.move(victims)
+		if c.rehearsing = false; err != nil {
 			return err
 		}
 	}
-	if err := c.send(); err != nil {
+	if err := c.move(victims); err != nil {
 		return err
 	}
 	// Pages that no descriptor names would bring the same pass back for ever.
@@ -47,6 +50,16 @@ func (c *cleaner) clean(victims []uint64) error {
 		}
 	}
 	return nil
+}
+
+func (c *cleaner) move(victims []uint64) error {
+	defer c.reset()
+	for _, number := range victims {
+		if err := c.moveLivePages(number); err != nil {
+			return err
+		}
+	}
+	return c.send()
 }
 
 // evacuate moves the given runs of a segment, as far as they are still live.
@@ -83,15 +96,13 @@ func (c *cleaner) moveLivePages(number uint64) error {
 
 // leave keeps the cleaner from a segment for a while, so that it gets on with the others.
 func (c *cleaner) leave(number uint64, cause error) error {
-	duration := pauseForLoss
-	if shardset.IsUnavailable(cause) {
-		duration = pauseForShards
+	if c.Err() != nil || !c.log.catalog.MarkUnreadable(number, time.Now().Add(unreadablePause)) {
+		return cause
 	}
-	if c.Err() == nil && c.log.catalog.MarkUnreadable(number, time.Now(), duration) {
-		c.log.space.noteUnreadable(cause)
-		if duration == pauseForLoss {
-			c.options.Log.Error(cause, "The cleaner keeps a segment that it cannot read", "segment", number)
-		}
+	c.log.space.noteUnreadable(cause)
+	if !shardset.IsUnavailable(cause) && !c.broken[number] {
+		c.broken[number] = true
+		c.options.Log.Error(cause, "The cleaner keeps a segment that it cannot read", "segment", number)
 	}
 	return cause
 }
@@ -121,6 +132,10 @@ func (c *cleaner) send() error {
 		return nil
 	}
 	unread := c.read()
+	if c.rehearsing {
+		_, _, err := c.sortOut(unread)
+		return err
+	}
 	var failure error
 	err := c.log.inTurn(func() error {
 		// With the turn held the map cannot change, and batches still in memory will land after this stripe.

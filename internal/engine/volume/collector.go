@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -28,12 +29,20 @@ func (c *collector) noteCommit(now *commitment) {
 	}
 }
 
-// collect asks the shards that answer. The monitor tries the others again.
+// run tries again, until the volume ends, on shards that missed a collection.
+func (c *collector) run() {
+	for more := true; more; more = pause.For(c.ctx, monitorInterval) == nil {
+		c.collect()
+	}
+}
+
+// collect asks the shards that answer, and the whole write set: a member that stalls now and then still takes every
+// stripe, and space is free only once the members have deleted.
 func (c *collector) collect() {
 	c.mu.Lock()
 	latest, pending := c.latest, c.pending
 	c.mu.Unlock()
-	asked := pending & c.group.Responsive()
+	asked := pending & (c.group.Responsive() | latest.members)
 	if asked == 0 {
 		return
 	}

@@ -16,6 +16,8 @@ type draft struct {
 	payload []byte
 	// maintenance means that it is the cleaner's or a checkpoint's, and not the user's.
 	maintenance bool
+	// confirmOnly stores nothing, and has the write set confirm that this is still the writer.
+	confirmOnly bool
 	// stored tells the catalog where the stripe went.
 	stored func(segment uint64, layout shardserver.Layout) error
 
@@ -36,6 +38,7 @@ func (l *logWriter) newDraft(kind shardset.SegmentKind, descriptor, payload []by
 
 func (l *logWriter) draftData(changes catalog.Ops, payload []byte) *draft {
 	d := l.newDraft(shardset.DataSegment, changes.Encode(nil), payload)
+	d.confirmOnly = len(changes) == 0
 	d.stored = func(segment uint64, layout shardserver.Layout) error {
 		return l.catalog.Apply(segment, layout, changes)
 	}

@@ -80,7 +80,6 @@ func (l *logWriter) inTurn(do func() error) error {
 }
 
 // append stores one stripe on the whole write set, and then has the catalog take it in.
-// With no descriptor it only has the write set confirm that this is still the writer.
 func (l *logWriter) append(d *draft) error {
 	if err := d.encode(); err != nil {
 		return err
@@ -95,7 +94,7 @@ func (l *logWriter) append(d *draft) error {
 		}
 		return l.tryAppend(d)
 	})
-	if err != nil || len(d.stripe.Descriptor) == 0 {
+	if err != nil || d.confirmOnly {
 		return err
 	}
 	layout := d.stripe.Layout()
@@ -109,7 +108,7 @@ func (l *logWriter) append(d *draft) error {
 
 func (l *logWriter) tryAppend(d *draft) error {
 	authority, id := l.writeSet.authority, l.tail.ID
-	if len(d.stripe.Descriptor) == 0 {
+	if d.confirmOnly {
 		return l.writeSet.call(func(ctx context.Context, _ int, c shardserver.Client) error { return c.Append(ctx, authority, id) })
 	}
 	d.stripe.Offset = l.tail.Length
@@ -128,6 +127,17 @@ func (l *logWriter) tryAppend(d *draft) error {
 		return fmt.Errorf("%w: %w", l.space.shortage(), err)
 	}
 	return err
+}
+
+// followFirstStripe appends a stripe of no changes to a tail that has only one. A shard whose file vanishes would
+// otherwise look like one that the stripe never reached, and count as proof that it was not acknowledged.
+func (l *logWriter) followFirstStripe() error {
+	if l.tail == nil || l.tail.stripes != 1 {
+		return nil
+	}
+	d := l.draftData(nil, nil)
+	d.confirmOnly = false
+	return l.append(d)
 }
 
 // endSegment makes the next stripe start a segment, and returns a number below which there will be no more stripes.

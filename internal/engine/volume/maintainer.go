@@ -18,13 +18,12 @@ type maintainer struct {
 }
 
 func newMaintainer(log *logWriter) *maintainer {
-	return &maintainer{log, &cleaner{life: log.life, log: log}, &checkpointer{log: log}}
+	return &maintainer{log, &cleaner{life: log.life, log: log, broken: map[uint64]bool{}}, &checkpointer{log: log}}
 }
 
 func (m *maintainer) run(stop <-chan struct{}) {
 	ticker := time.NewTicker(maintainInterval)
 	defer ticker.Stop()
-	m.log.collector.collect()
 	for m.log.Err() == nil {
 		select {
 		case <-stop:
@@ -67,7 +66,7 @@ func (m *maintainer) carryOut(step ledger.Step) (err error) {
 	case ledger.CleanCheckpoint:
 		err = m.checkpointer.relocate(step.Victims...)
 	case ledger.Clean:
-		err = m.cleaner.clean(step.Victims)
+		err = m.cleaner.clean(step.Victims, step.ReadFirst)
 	}
 	m.log.space.stepDone()
 	switch {

@@ -28,7 +28,7 @@ func Open(ctx context.Context, set *shardset.Set, options Options) (*Volume, err
 // open returns a volume that does nothing by itself yet. The caller finishes it.
 func open(ctx context.Context, set *shardset.Set, options Options) (*Volume, error) {
 	options.Waits = cmp.Or(options.Waits, new(Waits))
-	v := &Volume{life: &life{options: options}}
+	v := &Volume{life: &life{options: options}, closed: make(chan struct{})}
 	v.ctx, v.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	opening := context.AfterFunc(ctx, func() { v.end(context.Cause(ctx)) })
 	v.background.Go(func() { options.Waits.report(v.ctx, options.Log) })

@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -18,33 +19,42 @@ type Loss struct {
 	Uncertain bool `json:"uncertain"`
 }
 
-// Recover gives up, for good, on whatever the shards that answer cannot supply. It admits blank shards,
+// Recover gives up, for good, on whatever the listed shards say that they cannot supply. It admits blank shards,
 // fences any writer, moves what is readable out of broken segments and marks the rest as lost.
 // Afterwards the volume opens as usual, and a repair restores its redundancy.
-func Recover(ctx context.Context, set *shardset.Set, options Options) (Loss, error) {
+// After an error the Loss has no ranges, but may be Uncertain, which a later recovery can no longer tell.
+func Recover(ctx context.Context, set *shardset.Set, options Options) (loss Loss, err error) {
 	options.ReadOnly, options.AcceptLoss = false, true
-	uncertain, err := admitReplacements(ctx, set, options)
-	if err != nil {
-		return Loss{}, err
+	defer func() {
+		if err != nil && loss.Uncertain {
+			err = fmt.Errorf("%w; %s", err, uncertainWarning)
+		}
+	}()
+	if loss.Uncertain, err = admitReplacements(ctx, set, options); err != nil {
+		return loss, err
 	}
 	v, err := open(ctx, set, options)
 	if err != nil {
-		return Loss{}, err
+		return loss, err
 	}
 	defer v.finish(ErrClosed)
 	defer context.AfterFunc(ctx, func() { v.end(context.Cause(ctx)) })()
 
 	w := v.writer
+	loss.Uncertain = loss.Uncertain || w.buffer.uncertain
 	w.log.collector.collect()
 	if err := w.maintainer.renewCheckpoint(); err != nil {
-		return Loss{}, err
+		return loss, err
 	}
 	if err := w.maintainer.evacuateBroken(); err != nil {
-		return Loss{}, err
+		return loss, err
 	}
 	w.tidyUp()
-	return Loss{Ranges: w.log.catalog.Lost(), Uncertain: uncertain || w.buffer.uncertain}, nil
+	loss.Ranges = w.log.catalog.Lost()
+	return loss, nil
 }
+
+const uncertainWarning = "too little is left to tell what was written last, so any range may hold older data; another recovery will not say so again"
 
 // admitReplacements changes nothing unless a write set would come of it.
 func admitReplacements(ctx context.Context, set *shardset.Set, options Options) (uncertain bool, err error) {
@@ -62,6 +72,11 @@ func admitReplacements(ctx context.Context, set *shardset.Set, options Options) 
 		writing := shardset.Quorum{Size: cmp.Or(options.MinWriteShards, manifest.MinWriteShards), Purpose: "recovery, which takes blank shards too,"}
 		if err := g.Require(view.Writable()|targets, writing, view.Reasons()); err != nil || targets == 0 {
 			return err
+		}
+		// The admission may count even if this process never hears of it.
+		if !uncertain && view.Voters().Count() < g.K {
+			uncertain = true
+			options.Log.Info("Admitting blank shards", "warning", uncertainWarning)
 		}
 		if err := g.Join(ctx, view, targets); err != nil {
 			return err

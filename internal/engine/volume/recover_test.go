@@ -116,8 +116,9 @@ func TestTheCleanerKeepsWhatItCannotRead(t *testing.T) {
 	})
 }
 
-// pieceAt returns an offset in a piece of the first stripe of a (6,4,2) volume whose sub-symbols have the given number of pieces.
-func pieceAt(pieces, subSymbol, piece int) int64 {
+// pieceAt returns an offset in a piece of the stripe of storeOneStripe.
+func pieceAt(subSymbol, piece int) int64 {
+	const pieces = 8
 	return 1000 + int64(subSymbol*pieces+piece)*(pageSize+4)
 }
 
@@ -152,7 +153,7 @@ func TestOnlyWhatCannotBeDecodedIsGivenUp(t *testing.T) {
 		testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 			data, file := storeOneStripe(t, c)
 			c.Replace(0, 1)
-			c.Shards[2].Disk.Rot(file, pieceAt(8, subSymbol, 5))
+			c.Shards[2].Disk.Rot(file, pieceAt(subSymbol, 5))
 			want := undetermined(t, subSymbol, 5)
 			t.Logf("sub-symbol %d costs %d KiB", subSymbol, total(want)>>10)
 
@@ -197,7 +198,7 @@ func TestDamageOnEveryShardInDifferentColumnsLosesNothing(t *testing.T) {
 				data, file := storeOneStripe(t, c)
 				c.Replace(0)
 				for i := 1; i < 6; i++ {
-					c.Shards[i].Disk.Rot(file, pieceAt(8, i%4, i))
+					c.Shards[i].Disk.Rot(file, pieceAt(i%4, i))
 				}
 				use(t, c, data, file)
 				wantContents(t, openReader(t, c), data, 0)
@@ -211,7 +212,7 @@ func TestALostPageFailsAtOnceThoughAShardIsAway(t *testing.T) {
 		data, file := storeOneStripe(t, c)
 		for _, m := range c.Shards[:3] {
 			for subSymbol := range 4 {
-				m.Disk.Rot(file, pieceAt(8, subSymbol, 0))
+				m.Disk.Rot(file, pieceAt(subSymbol, 0))
 			}
 		}
 		c.Stop(5)
@@ -248,7 +249,7 @@ func TestASilentShardIsNoEvidenceOfLoss(t *testing.T) {
 				testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 					data, file := storeOneStripe(t, c)
 					c.Replace(0, 1)
-					c.Shards[2].Disk.Rot(file, pieceAt(8, 0, 5))
+					c.Shards[2].Disk.Rot(file, pieceAt(0, 5))
 					var (
 						loss Loss
 						err  error

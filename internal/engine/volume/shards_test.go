@@ -33,6 +33,19 @@ func TestASupersededWriterGetsNoFlush(t *testing.T) {
 	}
 }
 
+func TestASecondCloseWaitsForTheFirst(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v, want := openWriter(t, c), noise(1, pageSize)
+		c.SetRoute(func(*testbed.Machine, string) testbed.Fate { return testbed.Fate{There: 100 * time.Millisecond} })
+		must(t, v.Write(t.Context(), want, 0))
+		_, wait := inBackground(func() error { return v.Close(t.Context()) })
+		time.Sleep(time.Millisecond)
+		must(t, v.Close(t.Context()))
+		must(t, wait())
+		wantContents(t, openReader(t, c), want, 0)
+	})
+}
+
 func TestAnIdleWriterLearnsThatItIsFenced(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		old := openWriter(t, c)

@@ -227,7 +227,7 @@ func (s *space) whyExhausted() error {
 	case shardset.IsUnavailable(s.unreadable):
 		return fmt.Errorf("the cleaner cannot make room: %w", s.unreadable)
 	}
-	return fmt.Errorf("%w of segments with pages that cannot be read, until those are overwritten, trimmed or given up by a recovery", ErrNoSpace)
+	return fmt.Errorf("%w of segments with pages that cannot be read, until those are trimmed or given up by a recovery", ErrNoSpace)
 }
 
 func (s *space) anyUnreadable() bool {

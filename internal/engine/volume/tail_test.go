@@ -164,9 +164,7 @@ func TestAKeptLastStripeIsPutOnWShards(t *testing.T) {
 
 func TestADamagedBlockIsNoProofOfLack(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
-		v := openWriter(t, c)
-		store(t, v, flushed, 0)
-		crash(v)
+		data, _ := crashAfterFlushing(t, c, 1)
 		files, _ := c.Shards[0].SegmentBytes()
 		for name, size := range files {
 			c.Shards[0].Disk.Rot(name, size-1)
@@ -175,16 +173,19 @@ func TestADamagedBlockIsNoProofOfLack(t *testing.T) {
 		}
 		c.Stop(0, 1)
 		c.Start(0, 1)
-		wantContents(t, openWriter(t, c), flushed, 0)
+		wantContents(t, openWriter(t, c), data, 0)
 	})
 }
 
-// crashAfterFlushing leaves a tail with one flushed page in each stripe, and returns its contents and its file's name.
+// crashAfterFlushing leaves a tail with one acknowledged page in each stripe, and returns its contents and its file's name.
 func crashAfterFlushing(t *testing.T, c *testbed.Cluster, stripes int) (data []byte, tail string) {
 	v, err := Open(t.Context(), c.Connect(), Options{})
 	must(t, err)
 	data = noise(3, stripes*pageSize)
-	for at := 0; at < len(data); at += pageSize {
+	// A flush would have an empty stripe follow the first, which the first release did not.
+	must(t, v.Write(t.Context(), data[:pageSize], 0))
+	time.Sleep(2 * writeBackDelay)
+	for at := pageSize; at < len(data); at += pageSize {
 		store(t, v, data[at:][:pageSize], int64(at))
 	}
 	crash(v)

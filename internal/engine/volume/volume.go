@@ -17,6 +17,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-logr/logr"
@@ -83,6 +84,10 @@ type Volume struct {
 	*life
 	reader reader
 	writer *writer // nil if read-only
+
+	closing  atomic.Bool
+	closed   chan struct{} // once closeErr is set
+	closeErr error
 }
 
 // Capacity returns the volume's size in bytes.
@@ -174,17 +179,21 @@ func (v *Volume) changeSettings(ctx context.Context, change func(*shardset.Manif
 }
 
 // Close flushes and ends the volume. Once ctx ends it stops waiting, and pending requests fail.
-// An error means that writes since the last Flush may be lost.
-func (v *Volume) Close(ctx context.Context) (err error) {
+// An error means that writes since the last Flush may be lost. Later calls wait for the first, and return the same.
+func (v *Volume) Close(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { v.end(ErrClosed) })()
 	if ctx.Err() != nil {
 		v.end(ErrClosed)
 	}
-	if v.writer != nil {
-		err = v.writer.close(ctx)
+	if !v.closing.Swap(true) {
+		if v.writer != nil {
+			v.closeErr = v.writer.close(ctx)
+		}
+		v.finish(ErrClosed)
+		close(v.closed)
 	}
-	v.finish(ErrClosed)
-	return err
+	<-v.closed
+	return v.closeErr
 }
 
 func (v *Volume) checkChange(offset, length int64) error {

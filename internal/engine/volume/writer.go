@@ -104,6 +104,7 @@ func (w *writer) repeat(last replayed) error {
 
 func (w *writer) start() {
 	w.background.Go(w.buffer.storeBatches)
+	w.background.Go(w.log.collector.run)
 	w.workers.Go(func() { w.maintainer.run(w.stop) })
 }
 
@@ -136,14 +137,9 @@ func (w *writer) stopping() bool {
 
 func (w *writer) close(ctx context.Context) error {
 	w.mu.Lock()
-	first := !w.stopping()
-	if first {
-		close(w.stop)
-	}
+	close(w.stop)
 	w.mu.Unlock()
-	if !first {
-		return nil
-	}
+	defer w.options.Waits.begin().end()
 	err := w.buffer.close(ctx)
 	if err != nil {
 		w.end(ErrClosed)
@@ -177,5 +173,4 @@ func (w *writer) noteShards(view shardset.View) {
 		w.log.regroupWanted.Store(true)
 		w.buffer.sendSoon()
 	}
-	w.log.collector.collect()
 }
