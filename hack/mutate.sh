@@ -15,7 +15,7 @@ declare -A sound=()
 
 # run_tests PACKAGE:TESTS [FLAG...] leaves the output in $work/output.
 run_tests() {
-  go test -vet=off -failfast -timeout 5m "${@:2}" -run "^(${1#*:})\$" "./${1%%:*}" >"$work/output" 2>&1
+  go test -vet=off -failfast -timeout 3m "${@:2}" -run "^(${1#*:})\$" "./${1%%:*}" >"$work/output" 2>&1
 }
 
 # plant DIRECTORY OLD NEW writes the overlay, if exactly one place in the package's product code reads OLD.

@@ -120,3 +120,18 @@ mutation cleaner-moves-overwritten-pages $volume \
 mutation waits-have-no-reason $volume \
   'stats.WaitingFor, stats.Waiting = ' '_, _ = ' \
   $simulation
+mutation victims-are-never-read-first $ledger \
+  'readFirst := room < l.cleaning' 'readFirst := false' \
+  $volume:TestVictimsWithLostPagesDoNotUseUpTheCleanersRoom
+mutation failed-maintenance-stays-behind-a-segment $ledger \
+  'return l.Headroom() < l.stripe }' 'return false }' \
+  $ledger:TestFailuresWithoutEndDoNotUseUpTheReserve
+mutation stalling-member-never-deletes $volume \
+  '(c.group.Responsive() | latest.members)' 'c.group.Responsive()' \
+  $volume:TestAMemberThatStallsNowAndThenStillDeletesGarbage
+mutation flushed-first-stripe-stands-alone $volume \
+  'l.tail.stripes != 1 {' 'true {' \
+  $volume:TestAFlushedFirstStripeOutlastsVanishedFilesAndASilentShard
+mutation emptied-table-keeps-its-home internal/engine/catalog \
+  ' || len(s.table) == 0 {' ' {' \
+  $volume:TestRecoveryFromVanishedSegmentsAndABrokenCheckpoint

@@ -93,6 +93,19 @@ func TestFromAnyStateATrimAndAWriteComplete(t *testing.T) {
 	})
 }
 
+// Each failure leaves a stripe behind the end of a segment, unless the stripe was to be the first.
+func TestFailuresWithoutEndDoNotUseUpTheReserve(t *testing.T) {
+	t.Parallel()
+	m := newModel(t, rand.New(rand.NewPCG(1, 0)), shapeOf(codes[3], 256<<30, shardset.MinSparePercent))
+	m.age(0)
+	m.busy, m.faulty, m.neverCrashes = 1, 2, true
+	for range 200 {
+		if m.maintain(); m.Headroom() < -m.stripe {
+			t.Fatalf("the invariant is broken: %+v", m.Ledger)
+		}
+	}
+}
+
 // Other files take part of the disks, or the first release has used up the reserves.
 func TestWithTooLittleDiskTheFigureGivenIsEnough(t *testing.T) {
 	t.Parallel()

@@ -26,6 +26,8 @@ type model struct {
 	opBytes int64
 	// Before each stripe, the user is active with one chance in busy, and the stripe fails with one in faulty.
 	busy, faulty int
+	// Half of the failures are crashes, unless this is set.
+	neverCrashes bool
 }
 
 type modelSegment struct {
@@ -146,7 +148,7 @@ func (m *model) append(checkpoint, maintenance bool, bytes int64) bool {
 		if m.tail = nil; t.replay.Stripes == 0 {
 			m.drop(func(s *modelSegment) bool { return s == t })
 		}
-		if m.oneIn(2) {
+		if !m.neverCrashes && m.oneIn(2) {
 			m.restart()
 			return false
 		}
