@@ -2,12 +2,16 @@ package simulation
 
 import (
 	"errors"
+	"reflect"
 	"slices"
 	"testing/synctest"
 	"time"
 
+	"github.com/go-logr/logr"
+
 	"github.com/ecvolume/ecvolume/internal/engine/repair"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
 	"github.com/ecvolume/ecvolume/test/testbed"
 )
 
@@ -172,8 +176,13 @@ func (w *world) mayLose(index int) bool { return w.lossy || w.withinPromises(ind
 
 // withinPromises reports whether a user, going by the survey, could lose a shard.
 func (w *world) withinPromises(index int) bool {
-	down := shardset.MaskOf(index)
-	for i, shard := range w.survey().Shards {
+	down, before := shardset.MaskOf(index), w.states()
+	health := w.survey()
+	// A survey may pause for a stripe that is on its way, and then describes the past.
+	if !reflect.DeepEqual(w.states(), before) {
+		return false
+	}
+	for i, shard := range health.Shards {
 		var tainted bool
 		w.locked(func() { _, tainted = w.tainted[w.shards[i]] })
 		if tainted || shard.State != shardset.Current || w.shards[i] != w.home[i] {
@@ -181,6 +190,15 @@ func (w *world) withinPromises(index int) bool {
 		}
 	}
 	return down.Count() <= w.n-w.k
+}
+
+// states takes no simulated time.
+func (w *world) states() (states []shardserver.State) {
+	_, view, _ := w.network.Dial(w.shards, nil).Identify(w.t.Context(), logr.Discard())
+	for _, shard := range view.Shards {
+		states = append(states, shard.State)
+	}
+	return states
 }
 
 func (w *world) taint(m *testbed.Machine, cached bool) {
