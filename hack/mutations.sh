@@ -135,3 +135,6 @@ mutation flushed-first-stripe-stands-alone $volume \
 mutation emptied-table-keeps-its-home internal/engine/catalog \
   ' || len(s.table) == 0 {' ' {' \
   $volume:TestRecoveryFromVanishedSegmentsAndABrokenCheckpoint
+mutation refusals-stretch-the-time-limit $volume \
+  ' && time.Since(start) >= deadline.Limit:' ' && time.Since(start) >= 0:' \
+  $volume:TestRefusalsDoNotStretchTheWaitForALostRequest

@@ -214,6 +214,15 @@ func (w *world) failSync() {
 }
 
 func (w *world) replace(i int) {
+	// A repair that went on to admit a blank disk that was given up would retire its successor: one more loss than was counted.
+	blank := w.states()[i].Incarnation == 0
+	w.locked(func() {
+		for _, c := range w.clients {
+			if blank && c.repair && c.shards[i] == w.home[i] {
+				c.crash()
+			}
+		}
+	})
 	w.former[i] = append(w.former[i], w.home[i])
 	w.locked(func() { w.unretired[w.home[i]] = true })
 	w.home[i] = w.network.Add(w.diskSize)

@@ -180,7 +180,9 @@ type client struct {
 	ctx   context.Context
 	crash context.CancelFunc
 	set   *shardset.Set
-	seed  uint64
+	// shards is what it was first told.
+	shards []*testbed.Machine
+	seed   uint64
 	// Guarded by world.mu.
 	cut    map[*testbed.Machine]bool
 	links  map[*testbed.Machine]*rand.Rand
@@ -193,7 +195,7 @@ func (w *world) spawn(name string, run func(*client)) *client {
 	c := &client{seed: w.random.Uint64(), cut: map[*testbed.Machine]bool{}, links: map[*testbed.Machine]*rand.Rand{}}
 	c.name = fmt.Sprintf("%s-%02x", name, byte(c.seed))
 	c.ctx, c.crash = context.WithCancel(w.t.Context())
-	c.set = w.network.Dial(w.shards, w.route(c, anything))
+	c.set, c.shards = w.network.Dial(w.shards, w.route(c, anything)), slices.Clone(w.shards)
 	w.locked(func() { w.clients = append(w.liveClients(), c) })
 	w.say("%s starts", c.name)
 	w.running.Go(func() {

@@ -123,6 +123,28 @@ func TestShardsThatAreAllSlowAreAllKept(t *testing.T) {
 	})
 }
 
+// Only a round that ran out of time earns the next one more. Refusals come at once, and must not add up to minutes.
+func TestRefusalsDoNotStretchTheWaitForALostRequest(t *testing.T) {
+	testbed.Run(t, 3, shardset.FormatOptions{K: 2, T: 1, Capacity: testCapacity, MinWriteShards: 3}, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		c.Drop("", 2)
+		time.Sleep(5 * time.Second)
+		appends := 0
+		c.SetRoute(func(to *testbed.Machine, method string) testbed.Fate {
+			if method != "Append" {
+				return testbed.Fate{}
+			}
+			// Six rounds are refused, and in the seventh one shard is silent.
+			appends++
+			return testbed.Fate{Lost: appends <= 7*3, Reset: appends <= 6*3 || to != c.Shards[2]}
+		})
+		start := time.Now()
+		if store(t, v, noise(1, pageSize), 0); time.Since(start) > 2*firstWriteLimit {
+			t.Fatalf("a flush took %v of simulated time", time.Since(start))
+		}
+	})
+}
+
 func TestIOWaitsForShardsAndCarriesOn(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		v, want := openWriter(t, c), noise(1, testCapacity)

@@ -30,6 +30,7 @@ type writeSet struct {
 // call succeeds only if every member does.
 func (w *writeSet) call(call shardset.Call) error {
 	deadline := shardset.Deadline{Limit: max(w.limit, firstWriteLimit), Enough: min(w.least, w.members.Count()-1)}
+	start := time.Now()
 	results := w.group.Each(w.ctx, w.members, w.authority.Roster, deadline, call)
 	failed := w.members &^ results.OK()
 	switch {
@@ -37,7 +38,7 @@ func (w *writeSet) call(call shardset.Call) error {
 		return ErrFenced
 	case failed == 0:
 		return nil
-	case results.OK().Count() < deadline.Enough && failed&^w.group.Prompt() != 0:
+	case results.OK().Count() < deadline.Enough && time.Since(start) >= deadline.Limit:
 		w.limit = min(2*deadline.Limit, maxWriteLimit)
 	}
 	w.broken = true
