@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 
 	"github.com/spf13/cobra"
 
@@ -12,11 +11,9 @@ import (
 	"github.com/ecvolume/ecvolume/internal/base/size"
 	"github.com/ecvolume/ecvolume/internal/cli/image"
 	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/cli/summary"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
-
-// readAhead is how many chunks an export reads at once.
-const readAhead = 4
 
 type exportOptions struct {
 	cmd        *cobra.Command
@@ -56,7 +53,7 @@ goes on without it and says so. Leave a shard's address empty to skip the wait.`
 type exportSummary struct {
 	Bytes            int64  `json:"bytes"`
 	ChecksumFailures uint64 `json:"checksumFailures"`
-	lossSummary
+	summary.Loss
 	// LeftOut may be why ranges are lost.
 	LeftOut []leftOutShard `json:"leftOutShards,omitempty"`
 }
@@ -69,7 +66,7 @@ func (s exportSummary) String() string {
 	for _, shard := range s.LeftOut {
 		text += "\n" + shard.String()
 	}
-	return text + s.describe("were written as zeroes")
+	return text + s.Describe("is", "were written as zeroes")
 }
 
 func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (summary exportSummary, err error) {
@@ -109,47 +106,19 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 	return summary, err
 }
 
-// chunk is a read that may still be under way.
-type chunk struct {
-	offset int64
-	data   []byte
-	lost   []volume.Range
-	done   chan error
-}
-
 func (o *exportOptions) copyOut(ctx context.Context, v *volume.Volume, out image.Sink, length int64, meter *progress.Meter) (summary exportSummary, err error) {
-	var reading []*chunk
-	writeOldest := func() (*chunk, error) {
-		c := reading[0]
-		reading = reading[1:]
-		if err := <-c.done; err != nil {
-			return nil, err
-		}
-		summary.add(c.lost)
+	err = readChunks(v, length, func(c *chunk) error { return o.read(ctx, v, c) }, func(c *chunk) error {
+		summary.Add(c.lost)
 		meter.Update(c.offset, length)
-		return c, out.Put(c.data, c.offset)
+		return out.Put(c.data, c.offset)
+	})
+	if err == nil {
+		err = out.Finish()
 	}
-	for offset := range allocatedChunks(v, length) {
-		var c *chunk
-		if len(reading) < readAhead {
-			c = &chunk{data: make([]byte, image.ChunkSize), done: make(chan error, 1)}
-		} else if c, err = writeOldest(); err != nil {
-			return summary, err
-		}
-		c.offset, c.data = offset, c.data[:min(image.ChunkSize, length-offset)]
-		reading = append(reading, c)
-		go func() { c.done <- o.read(ctx, v, c) }()
+	if err == nil {
+		summary.Bytes = length
 	}
-	for len(reading) > 0 {
-		if _, err := writeOldest(); err != nil {
-			return summary, err
-		}
-	}
-	if err := out.Finish(); err != nil {
-		return summary, err
-	}
-	summary.Bytes = length
-	return summary, nil
+	return summary, err
 }
 
 func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) error {
@@ -160,21 +129,4 @@ func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) er
 		c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
 		return err
 	})
-}
-
-// allocatedChunks yields the offsets of the chunks that are not all hole.
-func allocatedChunks(v *volume.Volume, length int64) iter.Seq[int64] {
-	const window = 1 << 30 // bounds the list of ranges
-	return func(yield func(int64) bool) {
-		next := int64(0)
-		for start := int64(0); start < length; start += window {
-			for _, r := range v.Allocated(start, min(window, length-start)) {
-				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.Offset+r.Length, length); next += image.ChunkSize {
-					if !yield(next) {
-						return
-					}
-				}
-			}
-		}
-	}
 }

@@ -236,6 +236,8 @@ type summary struct {
 	CheckedBytes, DamagedBlocks, MendedBlocks int64
 	ChecksumFailures, LostBytes               int64
 	Lost                                      []struct{ Offset, Length int64 }
+	Uncertain                                 bool
+	OmittedRanges                             int
 	Shards                                    []struct{ State, Problem string }
 }
 

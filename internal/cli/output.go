@@ -2,21 +2,17 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"slices"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/cli/summary"
 )
-
-// maxSummaryError keeps a summary within a container's termination message,
-// which Kubernetes cuts at 4096 bytes.
-const maxSummaryError = 2000
 
 // output is the flags that say how a command reports its result.
 type output struct {
@@ -25,7 +21,7 @@ type output struct {
 
 func (o *output) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVarP(&o.format, "output", "o", "text", "`FORMAT` of the summary: text or json")
-	cmd.Flags().StringVar(&o.file, "summary-file", "", "also write the JSON summary to `FILE`")
+	cmd.Flags().StringVar(&o.file, "summary-file", "", "also write the JSON summary to `FILE`; one named termination-log gets at most 4096 bytes, and so not every lost range")
 }
 
 // summarize runs a verb and reports its result, which is a struct that
@@ -34,42 +30,46 @@ func summarize[S fmt.Stringer](cmd *cobra.Command, o *output, verb func() (S, er
 	if o.format != "text" && o.format != "json" {
 		return fmt.Errorf("--output is text or json, not %q", o.format)
 	}
-	var jsonTo []io.Writer
-	if o.format == "json" {
-		jsonTo = append(jsonTo, cmd.OutOrStdout())
-	}
+	var file *os.File
 	if o.file != "" {
-		file, err := os.Create(o.file)
-		if err != nil {
+		var err error
+		if file, err = os.Create(o.file); err != nil {
 			return err
 		}
 		defer func() { _ = file.Close() }()
-		jsonTo = slices.Insert(jsonTo, 0, io.Writer(file))
 	}
 
-	summary, failure := verb()
+	result, failure := verb()
 	if failure == nil && o.format == "text" {
-		_, failure = fmt.Fprintln(cmd.OutOrStdout(), summary)
+		_, failure = fmt.Fprintln(cmd.OutOrStdout(), result)
 	}
-	return errors.Join(failure, writeJSON(cmd.Context(), io.MultiWriter(jsonTo...), summary, failure))
+	var why string
+	if failure != nil {
+		why = program.Explain(cmd.Context(), failure)
+	}
+	if file != nil {
+		failure = errors.Join(failure, writeJSON(file, result, why, o.fileLimit()))
+	}
+	if o.format == "json" {
+		failure = errors.Join(failure, writeJSON(cmd.OutOrStdout(), result, why, summary.NoLimit))
+	}
+	return failure
 }
 
-func writeJSON(ctx context.Context, w io.Writer, summary fmt.Stringer, failure error) error {
-	encoded, err := json.Marshal(summary)
-	if err != nil {
-		return err
+// fileLimit knows a container's termination message by its usual name. Any other file gets the whole summary.
+func (o *output) fileLimit() int {
+	if filepath.Base(o.file) == "termination-log" {
+		return summary.TerminationLimit
 	}
-	var fields map[string]json.RawMessage
-	if err := json.Unmarshal(encoded, &fields); err != nil {
-		return err
+	return summary.NoLimit
+}
+
+func writeJSON(w io.Writer, result fmt.Stringer, failure string, limit int) error {
+	line, err := summary.Encode(result, failure, limit)
+	if err == nil {
+		_, err = w.Write(line)
 	}
-	if failure != nil {
-		text := program.Explain(ctx, failure)
-		if fields["error"], err = json.Marshal(text[:min(len(text), maxSummaryError)]); err != nil {
-			return err
-		}
-	}
-	return json.NewEncoder(w).Encode(fields)
+	return err
 }
 
 // shardVerb completes cmd as a verb that works on a volume's shards and ends

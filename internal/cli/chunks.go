@@ -1,0 +1,64 @@
+package cli
+
+import (
+	"iter"
+
+	"github.com/ecvolume/ecvolume/internal/cli/image"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+)
+
+// readAhead is how many chunks are read at once.
+const readAhead = 4
+
+// chunk is a read that may still be under way.
+type chunk struct {
+	offset int64
+	data   []byte
+	lost   []volume.Range
+	done   chan error
+}
+
+// readChunks reads the volume up to length, skipping its holes, and hands the chunks to use in order.
+func readChunks(v *volume.Volume, length int64, read, use func(*chunk) error) (err error) {
+	var reading []*chunk
+	useOldest := func() (*chunk, error) {
+		c := reading[0]
+		reading = reading[1:]
+		if err := <-c.done; err != nil {
+			return nil, err
+		}
+		return c, use(c)
+	}
+	for offset := range allocatedChunks(v, length) {
+		var c *chunk
+		if len(reading) < readAhead {
+			c = &chunk{data: make([]byte, image.ChunkSize), done: make(chan error, 1)}
+		} else if c, err = useOldest(); err != nil {
+			return err
+		}
+		c.offset, c.data = offset, c.data[:min(image.ChunkSize, length-offset)]
+		reading = append(reading, c)
+		go func() { c.done <- read(c) }()
+	}
+	for len(reading) > 0 && err == nil {
+		_, err = useOldest()
+	}
+	return err
+}
+
+// allocatedChunks yields the offsets of the chunks that are not all hole.
+func allocatedChunks(v *volume.Volume, length int64) iter.Seq[int64] {
+	const window = 1 << 30 // bounds the list of ranges
+	return func(yield func(int64) bool) {
+		next := int64(0)
+		for start := int64(0); start < length; start += window {
+			for _, r := range v.Allocated(start, min(window, length-start)) {
+				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.Offset+r.Length, length); next += image.ChunkSize {
+					if !yield(next) {
+						return
+					}
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,44 @@
+package summary
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+)
+
+// A Loss is what an export or a recovery could not read.
+type Loss struct {
+	LostBytes int64          `json:"lostBytes"`
+	Lost      []volume.Range `json:"lost,omitempty"`
+	// Uncertain means that any range may hold older data.
+	Uncertain bool `json:"uncertain,omitempty"`
+}
+
+// Add takes ranges in rising order, and joins those that touch or overlap.
+func (s *Loss) Add(ranges []volume.Range) {
+	for _, r := range ranges {
+		if last := len(s.Lost) - 1; last < 0 || s.Lost[last].Offset+s.Lost[last].Length < r.Offset {
+			s.Lost = append(s.Lost, volume.Range{Offset: r.Offset})
+		}
+		last := &s.Lost[len(s.Lost)-1]
+		more := max(0, r.Offset+r.Length-last.Offset-last.Length)
+		last.Length, s.LostBytes = last.Length+more, s.LostBytes+more
+	}
+}
+
+// Describe returns lines to follow a summary's first. The verb is "is" or "would be".
+func (s Loss) Describe(verb, fate string) string {
+	var b strings.Builder
+	if s.Uncertain {
+		b.WriteString("\nToo little is left to tell what was written last: any range may hold older data.")
+	}
+	if s.LostBytes > 0 {
+		fmt.Fprintf(&b, "\n%s %s lost. These ranges %s:", size.Format(s.LostBytes), verb, fate)
+	}
+	for _, r := range s.Lost {
+		fmt.Fprintf(&b, "\n  offset %d, length %d", r.Offset, r.Length)
+	}
+	return b.String()
+}
