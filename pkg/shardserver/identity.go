@@ -6,14 +6,11 @@ import (
 	"encoding/hex"
 	"fmt"
 	"strings"
+
+	"github.com/ecvolume/ecvolume/internal/base/codelimit"
 )
 
-// Limits on a code's shape.
-const (
-	maxShards       = 32
-	maxSubSymbols   = 256
-	maxCoefficients = 1024
-)
+const maxCoefficients = 1024
 
 // A VolumeID tells one volume's shards from another's.
 type VolumeID [16]byte
@@ -56,7 +53,7 @@ type Code struct {
 func (c Code) subSymbols() int {
 	count := 1
 	for range c.T {
-		count = min(count*(c.N-c.K), maxSubSymbols+1)
+		count = min(count*(c.N-c.K), codelimit.SubSymbols+1)
 	}
 	return count
 }
@@ -74,8 +71,8 @@ type Identity struct {
 
 func (id Identity) validate() error {
 	c := id.Code
-	if c.K < 1 || c.K >= c.N || c.N > maxShards || c.T < 1 || c.T > c.N ||
-		c.subSymbols() > maxSubSymbols || len(c.Coefficients) > maxCoefficients {
+	if c.K < 1 || c.K >= c.N || c.N > codelimit.Blocks || c.T < 1 || c.T > c.N ||
+		c.subSymbols() > codelimit.SubSymbols || len(c.Coefficients) > maxCoefficients {
 		return fmt.Errorf("%w: code (%d,%d,%d)", ErrInvalid, c.N, c.K, c.T)
 	}
 	if id.Volume == (VolumeID{}) || id.Index < 0 || id.Index >= c.N || id.Incarnation == 0 {

@@ -61,7 +61,7 @@ func TestLanesAloneCarryBulkCalls(t *testing.T) {
 	secured := func(role pki.Role) credentials.TransportCredentials {
 		pair, err := ca.Issue(role, time.Now())
 		must(t, err)
-		creds, err := TLS(func() (KeyPair, error) { return KeyPair(pair), nil })
+		creds, err := TLS(func() (KeyPair, error) { return pair, nil })
 		must(t, err)
 		return creds
 	}

@@ -11,19 +11,20 @@ import (
 	"slices"
 
 	"google.golang.org/grpc/credentials"
+
+	"github.com/ecvolume/ecvolume/internal/base/pki"
 )
 
 // ServerName is the DNS name in every shard's certificate, so that none depends on an address.
-const ServerName = "shard.ecvolume.io"
+const ServerName = pki.ShardName
 
-// A KeyPair is one party's credentials, in PEM.
+// A KeyPair is one party's credentials, in PEM. CA holds the certificates of one or more authorities.
+//
+//	struct{ CA, Cert, Key []byte }
 //
 // A certificate names the volume as its subject's organization, which both ends must agree on. A shard's
 // certificate is for server authentication only and a client's for client authentication only.
-type KeyPair struct {
-	// CA holds the certificates of one or more authorities.
-	CA, Cert, Key []byte
-}
+type KeyPair = pki.KeyPair
 
 // A KeySource is asked at every handshake, so renewed certificates need no restart.
 type KeySource func() (KeyPair, error)

@@ -20,9 +20,10 @@ const (
 	authorityLifetime = 10 * 365 * 24 * time.Hour
 	leafLifetime      = 365 * 24 * time.Hour
 	clockSkew         = time.Hour
-
-	shardServerName = "shard.ecvolume.io"
 )
+
+// ShardName is the DNS name in every shard's certificate.
+const ShardName = "shard.ecvolume.io"
 
 // Role is what a certificate's holder may be. It is the certificate's common name.
 type Role string
@@ -99,7 +100,7 @@ func (a *Authority) Issue(role Role, now time.Time) (KeyPair, error) {
 	template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}
 	if role == Shard {
 		template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
-		template.DNSNames = []string{shardServerName}
+		template.DNSNames = []string{ShardName}
 	}
 	pair, err := sign(template, key, a.cert, a.key)
 	pair.CA = a.pair.Cert

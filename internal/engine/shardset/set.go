@@ -13,10 +13,9 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 
+	"github.com/ecvolume/ecvolume/internal/base/codelimit"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
-
-const maxShards = 32
 
 // Config says how to reach a volume's shards.
 type Config struct {
@@ -47,8 +46,8 @@ type Set struct {
 
 // Dial checks the addresses. It connects only when a shard is first needed.
 func Dial(config Config) (*Set, error) {
-	if count := len(config.Addresses); count < 2 || count > maxShards {
-		return nil, fmt.Errorf("a volume has 2 to %d shards, not %d", maxShards, count)
+	if count := len(config.Addresses); count < 2 || count > codelimit.Blocks {
+		return nil, fmt.Errorf("a volume has 2 to %d shards, not %d", codelimit.Blocks, count)
 	}
 	s := &Set{volume: config.Volume, connect: config.Connect, links: make([]*link, len(config.Addresses))}
 	if s.connect == nil {

@@ -1,12 +1,16 @@
 package construction
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/ecvolume/ecvolume/internal/base/codelimit"
+)
 
 // The limits within which GF(2^8) has coefficients that a short search finds.
 const (
-	MaxBlocks = 32
+	MaxBlocks = codelimit.Blocks
 	MaxParity = 6
-	MaxLayers = 256
+	MaxLayers = codelimit.SubSymbols
 )
 
 // A Shape is the parameters of a code.
