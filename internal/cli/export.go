@@ -26,7 +26,7 @@ func exportCommand() *cobra.Command {
 	o := exportOptions{cmd: &cobra.Command{
 		Use:   "export --shards A,B,… [--length SIZE] FILE",
 		Short: "Copy the volume to a file",
-		Long: `Copy the volume to FILE, or to standard output for -. Any k current shards are
+		Long: `Copy the volume to FILE, or to standard output for -. Any k healthy shards are
 enough. Export changes nothing and fences nobody, but it is no snapshot of a
 volume that is being written.
 

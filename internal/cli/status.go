@@ -81,9 +81,9 @@ func (s statusSummary) String() string {
 	case s.N == 0:
 		b.WriteString("No shard that answers holds a volume.\n\n")
 	case s.CurrentShards < s.K:
-		fmt.Fprintf(&b, "Found %s\n%d shards are current, fewer than the %d that reading needs.\n\n", s.volumeSummary, s.CurrentShards, s.K)
+		fmt.Fprintf(&b, "Found %s\n%d shards are healthy, fewer than the %d that reading needs.\n\n", s.volumeSummary, s.CurrentShards, s.K)
 	default:
-		fmt.Fprintf(&b, "Found %s\n%d shards are current, so it survives the loss of %d more.\n\n", s.volumeSummary, s.CurrentShards, s.CurrentShards-s.K)
+		fmt.Fprintf(&b, "Found %s\n%d shards are healthy, so it survives the loss of %d more.\n\n", s.volumeSummary, s.CurrentShards, s.CurrentShards-s.K)
 	}
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprint(table, "SHARD\tADDRESS\tSTATE\tUSED\tFREE\tMISSING\tBAD CHECKSUMS\tPROBLEM")
@@ -93,8 +93,16 @@ func (s statusSummary) String() string {
 			figures = fmt.Sprintf("%s\t%s\t%s\t%d", size.Format(shard.UsedBytes), size.Format(shard.FreeBytes),
 				size.Format(shard.MissingBytes), shard.ChecksumFailures)
 		}
-		_, _ = fmt.Fprintf(table, "\n%d\t%s\t%s\t%s\t%s", shard.Index, shard.Address, shard.State, figures, shard.Problem)
+		_, _ = fmt.Fprintf(table, "\n%d\t%s\t%s\t%s\t%s", shard.Index, shard.Address, stateWord(shard.State), figures, shard.Problem)
 	}
 	_ = table.Flush()
 	return b.String()
+}
+
+// stateWord is a state as people read it, here and in an ECVolume. The JSON keeps the engine's name for it.
+func stateWord(state shardset.ShardState) string {
+	if state == shardset.Current {
+		return "Healthy"
+	}
+	return string(state)
 }

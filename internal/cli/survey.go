@@ -98,7 +98,7 @@ func checkEnough(h shardset.Health, needed need) error {
 }
 
 func describe(shard shardset.ShardHealth) string {
-	text := fmt.Sprintf("shard %d is %s", shard.Index, strings.ToLower(string(shard.State)))
+	text := fmt.Sprintf("shard %d is %s", shard.Index, strings.ToLower(stateWord(shard.State)))
 	if shard.Problem != "" {
 		text += " (" + shard.Problem + ")"
 	}

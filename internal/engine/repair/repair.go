@@ -90,7 +90,7 @@ func Run(ctx context.Context, set *shardset.Set, options Options) (Report, error
 		if r.report.RebuiltBytes > before {
 			r.retry.Progress()
 		} else if err == nil {
-			err = r.group.Unavailable(view.Reasons(), "the shards are not current yet")
+			err = r.group.Unavailable(view.Reasons(), "the shards are not healthy yet")
 		}
 		// A loss is reported once a fresh look agrees, since another repair may have supplied helpers meanwhile.
 		lost := errors.Is(err, shardset.ErrLost)
