@@ -1,16 +1,6 @@
 // Package ecvolume reconciles ECVolumes: it keeps n shard pods and PVCs, formats them once, and heals them.
 //
-// Each pass observes (observe.go), decides without I/O (package decide) and acts (act.go). The shards themselves are
+// Each pass (pass.go) observes, decides without I/O (package decide) and acts. Its parts each look after one kind of
+// thing: credentials, disks, pods, jobs, and the report. The shards themselves are
 // asked in the background (surveyor.go), and so is a mounted volume's engine (engines.go), so a pass never waits for one.
 package ecvolume
-
-// +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes,verbs=get;list;watch;patch
-// +kubebuilder:rbac:groups=ecvolume.io,resources=ecvolumes/status,verbs=update
-// +kubebuilder:rbac:groups="",resources=pods;persistentvolumeclaims,verbs=get;list;watch;create;patch;delete
-// +kubebuilder:rbac:groups="",resources=pods/status,verbs=patch
-// +kubebuilder:rbac:groups="",resources=secrets,verbs=get;list;watch;create;update;delete
-// +kubebuilder:rbac:groups="",resources=nodes;persistentvolumes,verbs=get;list;watch
-// +kubebuilder:rbac:groups=storage.k8s.io,resources=storageclasses,verbs=list;watch
-// +kubebuilder:rbac:groups=batch,resources=jobs,verbs=get;list;watch;create;delete
-// +kubebuilder:rbac:groups=policy,resources=poddisruptionbudgets,verbs=get;list;watch;create;update;delete
-// +kubebuilder:rbac:groups=events.k8s.io,resources=events,verbs=create;patch

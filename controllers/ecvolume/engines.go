@@ -39,15 +39,15 @@ const (
 // reportEngine sets the condition Responsive from what the volume's engine last said.
 func (p *pass) reportEngine(ctx context.Context) error {
 	var pods corev1.PodList
-	if err := p.client.List(ctx, &pods, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
+	if err := p.api.client.List(ctx, &pods, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
 		return err
 	}
 	if address := attachment.EngineAddress(pods.Items); address != "" {
-		p.engines.news(p.key, engineTarget{address, p.id}).Report(p.status)
+		p.operator.engines.news(p.key, engineTarget{address, p.id}).Report(p.report.status)
 		return nil
 	}
-	p.engines.forget(p.key)
-	meta.RemoveStatusCondition(&p.status.Conditions, v1alpha1.ConditionResponsive)
+	p.operator.engines.forget(p.key)
+	meta.RemoveStatusCondition(&p.report.status.Conditions, v1alpha1.ConditionResponsive)
 	return nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -35,53 +36,55 @@ const (
 	jobPatience = "1m"
 )
 
-// job returns the volume's Job of a kind, ended or not, or nil.
-func (p *pass) job(kind jobKind) *batchv1.Job {
-	if job := named(p.jobs.Items, names.Job(p.key.Name, string(kind))); job != nil && p.owns(job) && job.DeletionTimestamp == nil {
-		return job
-	}
-	return nil
+// jobs looks after a volume's repair and scrub Jobs.
+type jobs struct {
+	*scope
+	template         *template
+	repairs, scrubs  *queue
+	shortestScrubLeg time.Duration
+	// queued is true if the plan's repair had to wait for its turn.
+	queued bool
 }
 
-func (p *pass) actOnJobs(ctx context.Context, plan decide.Plan) {
-	v := &p.observed
+func (j *jobs) act(ctx context.Context, plan decide.Plan) {
+	v := j.observed
 	if plan.StopRepair {
-		p.remove(ctx, p.job(repairJobs))
+		j.api.remove(ctx, j.job(repairJobs))
 	}
 	if plan.StopScrub {
-		p.remove(ctx, p.job(scrubJobs))
+		j.api.remove(ctx, j.job(scrubJobs))
 	}
 
 	switch {
 	case v.Repair != nil:
-		p.repairs.leave(p.key)
+		j.repairs.leave(j.key)
 	case plan.RepairSoon:
-		p.repairs.wait(p.key, v.Margin(), v.Now)
+		j.repairs.wait(j.key, v.Margin(), v.Now)
 	case plan.Repair == nil:
-		p.repairs.stopWaiting(p.key)
-	case !p.takeTurn(ctx, p.repairs, repairJobs):
-		p.outcome.Queued = true
+		j.repairs.stopWaiting(j.key)
+	case !j.takeTurn(ctx, j.repairs, repairJobs):
+		j.queued = true
 	default:
-		if job := p.repairJob(plan.Repair); p.startJob(ctx, p.repairs, job) {
-			p.event(job, corev1.EventTypeNormal, "RepairStarted", fmt.Sprintf("Job %s is repairing %s", job.Name, decide.NameShards(plan.Repair.Indexes)))
+		if job := j.repairJob(plan.Repair); j.startJob(ctx, j.repairs, job) {
+			j.report.event(job, corev1.EventTypeNormal, "RepairStarted", fmt.Sprintf("Job %s is repairing %s", job.Name, decide.NameShards(plan.Repair.Indexes)))
 		}
 	}
 
 	switch {
 	case v.Scrub != nil:
-		p.scrubs.leave(p.key)
+		j.scrubs.leave(j.key)
 	case !plan.Scrub:
-		p.scrubs.stopWaiting(p.key)
-	case p.takeTurn(ctx, p.scrubs, scrubJobs):
-		p.startScrub(ctx)
+		j.scrubs.stopWaiting(j.key)
+	case j.takeTurn(ctx, j.scrubs, scrubJobs):
+		j.startScrub(ctx)
 	}
 }
 
-func (p *pass) takeTurn(ctx context.Context, q *queue, kind jobKind) bool {
-	q.wait(p.key, p.observed.Margin(), p.observed.Now)
-	ok, err := q.take(p.key, p.observed.Now, func() (map[types.NamespacedName]bool, error) {
+func (j *jobs) takeTurn(ctx context.Context, q *queue, kind jobKind) bool {
+	q.wait(j.key, j.observed.Margin(), j.observed.Now)
+	ok, err := q.take(j.key, j.observed.Now, func() (map[types.NamespacedName]bool, error) {
 		var jobs batchv1.JobList
-		err := p.client.List(ctx, &jobs, client.MatchingLabels{names.ComponentLabel: string(kind)}, client.UnsafeDisableDeepCopy)
+		err := j.api.client.List(ctx, &jobs, client.MatchingLabels{names.ComponentLabel: string(kind)}, client.UnsafeDisableDeepCopy)
 		running := map[types.NamespacedName]bool{}
 		for i := range jobs.Items {
 			job := &jobs.Items[i]
@@ -91,25 +94,25 @@ func (p *pass) takeTurn(ctx context.Context, q *queue, kind jobKind) bool {
 		}
 		return running, err
 	})
-	return p.did(err) && ok
+	return j.api.did(err) && ok
 }
 
 // startJob puts a Job in the place of the last one, but not before the status has recorded how that ended.
-func (p *pass) startJob(ctx context.Context, q *queue, job *batchv1.Job) bool {
-	if last := named(p.jobs.Items, job.Name); last != nil {
-		if p.owns(last) && !p.recorded(last) || !p.remove(ctx, last) {
+func (j *jobs) startJob(ctx context.Context, q *queue, job *batchv1.Job) bool {
+	if last := named(j.jobs.Items, job.Name); last != nil {
+		if j.owns(last) && !j.recorded(last) || !j.api.remove(ctx, last) {
 			return false
 		}
 	}
-	failures := len(p.errs)
-	created := p.create(ctx, job)
-	if len(p.errs) > failures {
-		q.leave(p.key)
+	failures := len(j.api.errs)
+	created := j.api.create(ctx, job)
+	if len(j.api.errs) > failures {
+		q.leave(j.key)
 	}
 	return created
 }
 
-func (p *pass) repairJob(repair *decide.Repair) *batchv1.Job {
+func (j *jobs) repairJob(repair *decide.Repair) *batchv1.Job {
 	var indexes, previous []string
 	for _, index := range repair.Indexes {
 		indexes = append(indexes, strconv.Itoa(index))
@@ -121,35 +124,35 @@ func (p *pass) repairJob(repair *decide.Repair) *batchv1.Job {
 	if previous != nil {
 		args = append(args, "--previous="+strings.Join(previous, ","))
 	}
-	job := p.newJob(repairJobs, repair.Addresses, args...)
+	job := j.newJob(repairJobs, repair.Addresses, args...)
 	// Going past the scheduler lets a shard on a cordoned node catch up.
 	if job.Spec.Template.Spec.NodeName = repair.Node; repair.Node == "" {
-		job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
+		job.Spec.Template.Spec.NodeSelector = j.volume.Spec.NodeSelector
 	}
 	return job
 }
 
-func (p *pass) newJob(kind jobKind, addresses []string, args ...string) *batchv1.Job {
-	args = append(args, shardsFlag+strings.Join(addresses, ","), "--volume-id="+p.id.String(),
+func (j *jobs) newJob(kind jobKind, addresses []string, args ...string) *batchv1.Job {
+	args = append(args, shardsFlag+strings.Join(addresses, ","), "--volume-id="+j.id.String(),
 		"--timeout="+jobPatience, "--summary-file="+corev1.TerminationMessagePathDefault)
-	if limit := p.bandwidth(kind); limit != "" {
+	if limit := j.bandwidth(kind); limit != "" {
 		args = append(args, bandwidthFlag+limit)
 	}
-	pod := p.podSpec(string(kind), names.ClientSecret(p.key.Name), args...)
+	pod := j.template.podSpec(string(kind), names.ClientSecret(j.key.Name), args...)
 	pod.RestartPolicy = corev1.RestartPolicyNever
 	pod.TerminationGracePeriodSeconds = new(int64(5))
 	return &batchv1.Job{
-		ObjectMeta: p.meta(names.Job(p.key.Name, string(kind)), string(kind)),
+		ObjectMeta: j.meta(names.Job(j.key.Name, string(kind)), string(kind)),
 		Spec: batchv1.JobSpec{
 			// The operator does the retrying, with fresh addresses.
 			BackoffLimit: new(int32(0)),
-			Template:     corev1.PodTemplateSpec{ObjectMeta: metav1.ObjectMeta{Labels: p.labels(string(kind))}, Spec: pod},
+			Template:     corev1.PodTemplateSpec{ObjectMeta: metav1.ObjectMeta{Labels: j.labels(string(kind))}, Spec: pod},
 		},
 	}
 }
 
-func (p *pass) bandwidth(kind jobKind) string {
-	limit := map[jobKind]*resource.Quantity{repairJobs: p.volume.Spec.Repair.MaxBandwidth, scrubJobs: p.volume.Spec.Scrub.MaxBandwidth}[kind]
+func (j *jobs) bandwidth(kind jobKind) string {
+	limit := map[jobKind]*resource.Quantity{repairJobs: j.volume.Spec.Repair.MaxBandwidth, scrubJobs: j.volume.Spec.Scrub.MaxBandwidth}[kind]
 	if limit == nil {
 		return ""
 	}

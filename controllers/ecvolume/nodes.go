@@ -11,14 +11,17 @@ import (
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 )
 
-// observeNode finds a disk by its pod, or else by the nodes that its PV can be reached from. Both may be nil.
-func (p *pass) observeNode(ctx context.Context, pod *corev1.Pod, pv *corev1.PersistentVolume) (decide.Node, error) {
+// nodes says where things are, and whether those places work.
+type nodes struct{ *scope }
+
+// holding finds a disk by its pod, or else by the nodes that its PV can be reached from. Both may be nil.
+func (n nodes) holding(ctx context.Context, pod *corev1.Pod, pv *corev1.PersistentVolume) (decide.Node, error) {
 	if pod != nil && pod.Spec.NodeName != "" {
-		node, err := fetch[corev1.Node](ctx, p.reconciler, pod.Spec.NodeName)
+		node, err := fetch[corev1.Node](ctx, n.api, pod.Spec.NodeName)
 		if err != nil || node == nil {
 			return decide.Node{Name: pod.Spec.NodeName, Gone: true}, err
 		}
-		return p.describeNode(node), nil
+		return n.describe(node), nil
 	}
 	if pv == nil || pv.Spec.NodeAffinity == nil || pv.Spec.NodeAffinity.Required == nil {
 		return decide.Node{}, nil
@@ -28,20 +31,20 @@ func (p *pass) observeNode(ctx context.Context, pod *corev1.Pod, pv *corev1.Pers
 		return decide.Node{}, err
 	}
 	var nodes corev1.NodeList
-	if err := p.client.List(ctx, &nodes, client.UnsafeDisableDeepCopy); err != nil {
+	if err := n.api.client.List(ctx, &nodes, client.UnsafeDisableDeepCopy); err != nil {
 		return decide.Node{}, err
 	}
 	place := decide.Node{Gone: true}
 	for i := range nodes.Items {
 		if node := &nodes.Items[i]; selector.Match(node) {
-			place = either(place, p.describeNode(node))
+			place = either(place, n.describe(node))
 		}
 	}
 	return place, nil
 }
 
-func (p *pass) describeNode(node *corev1.Node) decide.Node {
-	return decide.Node{Name: node.Name, Domain: node.Labels[p.volume.Spec.TopologyKey], DownSince: downSince(node), Cordoned: node.Spec.Unschedulable}
+func (n nodes) describe(node *corev1.Node) decide.Node {
+	return decide.Node{Name: node.Name, Domain: node.Labels[n.volume.Spec.TopologyKey], DownSince: downSince(node), Cordoned: node.Spec.Unschedulable}
 }
 
 // either describes a disk that can be reached from both a and b.
@@ -74,4 +77,12 @@ func downSince(node *corev1.Node) time.Time {
 		}
 	}
 	return node.CreationTimestamp.Time
+}
+
+func (n nodes) down(ctx context.Context, name string) (bool, error) {
+	if name == "" {
+		return false, nil
+	}
+	node, err := fetch[corev1.Node](ctx, n.api, name)
+	return node == nil || !downSince(node).IsZero(), err
 }

@@ -28,28 +28,28 @@ type summary struct {
 	repair.ScrubReport
 }
 
-// observeJobs finds the Jobs that are running, and records in the status those that have ended.
-func (p *pass) observeJobs(ctx context.Context) error {
-	v := &p.observed
+// observe finds the Jobs that are running, and records in the status those that have ended.
+func (j *jobs) observe(ctx context.Context) error {
+	v := j.observed
 	var err error
-	if v.Repair, err = p.observeJob(ctx, repairJobs, p.recordRepair); err != nil {
+	if v.Repair, err = j.observeJob(ctx, repairJobs, j.recordRepair); err != nil {
 		return err
 	}
-	if v.Scrub, err = p.observeJob(ctx, scrubJobs, p.recordScrub); err != nil {
+	if v.Scrub, err = j.observeJob(ctx, scrubJobs, j.recordScrub); err != nil {
 		return err
 	}
-	p.status.Repair = nil
-	if job := p.job(repairJobs); v.Repair != nil {
-		p.status.Repair = &v1alpha1.RepairStatus{JobRun: startOf(job), Shards: indexesOf[int32](job)}
+	j.report.status.Repair = nil
+	if job := j.job(repairJobs); v.Repair != nil {
+		j.report.status.Repair = &v1alpha1.RepairStatus{JobRun: startOf(job), Shards: indexesOf[int32](job)}
 	}
-	v.LastRepair, v.LastScrub, v.ScrubProgress = p.status.LastRepair, p.status.LastScrub, p.status.Scrub
+	v.LastRepair, v.LastScrub, v.ScrubProgress = j.report.status.LastRepair, j.report.status.LastScrub, j.report.status.Scrub
 
-	for i := range p.pods.Items {
-		pod := &p.pods.Items[i]
+	for i := range j.pods.Items {
+		pod := &j.pods.Items[i]
 		if pod.Labels[names.ComponentLabel] != names.RepairComponent || pod.Status.Phase != corev1.PodRunning {
 			continue
 		}
-		down, err := p.nodeDown(ctx, pod.Spec.NodeName)
+		down, err := nodes{j.scope}.down(ctx, pod.Spec.NodeName)
 		if err != nil {
 			return err
 		}
@@ -58,16 +58,16 @@ func (p *pass) observeJobs(ctx context.Context) error {
 	return nil
 }
 
-func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, summary)) (*decide.Job, error) {
-	job := p.job(kind)
-	if job == nil || p.recorded(job) {
+func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, summary)) (*decide.Job, error) {
+	job := j.job(kind)
+	if job == nil || j.recorded(job) {
 		return nil, nil
 	}
 	// The pod's last words, or even the pod, may reach the cache after the Job's end does.
-	pod, end := podOfJob(job, p.pods.Items), jobEnd(job)
+	pod, end := podOfJob(job, j.pods.Items), jobEnd(job)
 	if end != nil && pod.Name == "" {
 		var pods corev1.PodList
-		if err := p.live.List(ctx, &pods, client.InNamespace(p.key.Namespace), client.MatchingLabels(p.labels(string(kind)))); err != nil {
+		if err := j.api.live.List(ctx, &pods, client.InNamespace(j.key.Namespace), client.MatchingLabels(j.labels(string(kind)))); err != nil {
 			return nil, err
 		}
 		pod = podOfJob(job, pods.Items)
@@ -76,14 +76,14 @@ func (p *pass) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		record(job, summaryOf(end, &pod))
 		return nil, nil
 	}
-	down, err := p.nodeDown(ctx, cmp.Or(pod.Spec.NodeName, job.Spec.Template.Spec.NodeName))
+	down, err := nodes{j.scope}.down(ctx, cmp.Or(pod.Spec.NodeName, job.Spec.Template.Spec.NodeName))
 	return &decide.Job{
 		Created:   job.CreationTimestamp.Time,
 		Addresses: strings.Split(flagOf(job, shardsFlag), ","),
 		Indexes:   indexesOf[int](job),
 		Running:   pod.Status.Phase == corev1.PodRunning || storage.Ended(&pod),
 		NodeDown:  down,
-		Outdated:  flagOf(job, bandwidthFlag) != p.bandwidth(kind),
+		Outdated:  flagOf(job, bandwidthFlag) != j.bandwidth(kind),
 	}, err
 }
 
@@ -97,17 +97,9 @@ func podOfJob(job *batchv1.Job, pods []corev1.Pod) corev1.Pod {
 	return corev1.Pod{}
 }
 
-func (p *pass) nodeDown(ctx context.Context, name string) (bool, error) {
-	if name == "" {
-		return false, nil
-	}
-	node, err := fetch[corev1.Node](ctx, p.reconciler, name)
-	return node == nil || !downSince(node).IsZero(), err
-}
-
 // recorded reports whether the stored status already says how a Job ended.
-func (p *pass) recorded(job *batchv1.Job) bool {
-	stored, uid := &p.volume.Status, string(job.UID)
+func (j *jobs) recorded(job *batchv1.Job) bool {
+	stored, uid := &j.volume.Status, string(job.UID)
 	return stored.LastRepair != nil && stored.LastRepair.JobUID == uid || stored.LastScrub != nil && stored.LastScrub.JobUID == uid ||
 		stored.Scrub != nil && stored.Scrub.JobUID == uid
 }
@@ -140,18 +132,18 @@ func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
 	return run
 }
 
-func (p *pass) recordRepair(job *batchv1.Job, s summary) {
-	last := cmp.Or(p.status.LastRepair, &v1alpha1.RepairStatus{})
+func (j *jobs) recordRepair(job *batchv1.Job, s summary) {
+	last := cmp.Or(j.report.status.LastRepair, &v1alpha1.RepairStatus{})
 	run := &v1alpha1.RepairStatus{
 		JobRun: endOf(job, s, last.Failures), Shards: indexesOf[int32](job),
 		RebuiltBytes: s.RebuiltBytes, ReadBytes: s.ReadBytes, ReedSolomonBytes: s.ReedSolomonBytes,
 	}
-	p.status.LastRepair = run
-	p.announcements = append(p.announcements, func() { countRepair(run) })
+	j.report.status.LastRepair = run
+	j.report.announcements = append(j.report.announcements, func() { countRepair(run) })
 	if s.Error != "" {
-		p.announce(job, corev1.EventTypeWarning, "RepairFailed", fmt.Sprintf("The repair of %s failed: %s", decide.NameShards(run.Shards), s.Error))
+		j.report.announce(job, corev1.EventTypeWarning, "RepairFailed", fmt.Sprintf("The repair of %s failed: %s", decide.NameShards(run.Shards), s.Error))
 		return
 	}
-	p.announce(job, corev1.EventTypeNormal, "RepairCompleted", fmt.Sprintf("Repaired %s: rebuilt %d bytes by reading %d, where Reed-Solomon reads %d",
+	j.report.announce(job, corev1.EventTypeNormal, "RepairCompleted", fmt.Sprintf("Repaired %s: rebuilt %d bytes by reading %d, where Reed-Solomon reads %d",
 		decide.NameShards(run.Shards), s.RebuiltBytes, s.ReadBytes, s.ReedSolomonBytes))
 }

@@ -18,38 +18,38 @@ import (
 const stopAfterFlag = "--stop-after="
 
 // startScrub starts the next leg of the scrub under way, or the first of a new one.
-func (p *pass) startScrub(ctx context.Context) {
+func (j *jobs) startScrub(ctx context.Context) {
 	// The position is kept in the status, since a pod's files go with the pod.
-	args := []string{"--state-file=", stopAfterFlag + p.scrubLeg().String()}
-	earlier := p.scrubSoFar()
+	args := []string{"--state-file=", stopAfterFlag + j.scrubLeg().String()}
+	earlier := j.scrubSoFar()
 	if earlier.Position != nil {
 		text, _ := json.Marshal(earlier) // strings and integers always encode
 		args = append(args, "--resume="+string(text))
 	}
-	job := p.newJob(scrubJobs, p.observed.Addresses(), args...)
-	job.Annotations = map[string]string{v1alpha1.ScrubAnnotation: p.observed.ScrubRequest}
-	job.Spec.Template.Spec.NodeSelector = p.volume.Spec.NodeSelector
-	if p.startJob(ctx, p.scrubs, job) && earlier.Position == nil {
-		p.event(job, corev1.EventTypeNormal, "ScrubStarted", fmt.Sprintf("Job %s is verifying every block", job.Name))
+	job := j.newJob(scrubJobs, j.observed.Addresses(), args...)
+	job.Annotations = map[string]string{v1alpha1.ScrubAnnotation: j.observed.ScrubRequest}
+	job.Spec.Template.Spec.NodeSelector = j.volume.Spec.NodeSelector
+	if j.startJob(ctx, j.scrubs, job) && earlier.Position == nil {
+		j.report.event(job, corev1.EventTypeNormal, "ScrubStarted", fmt.Sprintf("Job %s is verifying every block", job.Name))
 	}
 }
 
 // scrubLeg goes by the last Job, which is still there unless it was stopped.
-func (p *pass) scrubLeg() time.Duration {
+func (j *jobs) scrubLeg() time.Duration {
 	var previous time.Duration
-	if job, progress := p.job(scrubJobs), p.status.Scrub; job != nil && progress != nil && progress.JobUID == string(job.UID) && !p.lastScrubWas(progress.JobUID) {
+	if job, progress := j.job(scrubJobs), j.report.status.Scrub; job != nil && progress != nil && progress.JobUID == string(job.UID) && !j.lastScrubWas(progress.JobUID) {
 		previous, _ = time.ParseDuration(flagOf(job, stopAfterFlag))
 	}
-	return decide.NextScrubLeg(cmp.Or(p.ShortestScrubLeg, decide.ShortestScrubLeg), previous)
+	return decide.NextScrubLeg(cmp.Or(j.shortestScrubLeg, decide.ShortestScrubLeg), previous)
 }
 
-func (p *pass) lastScrubWas(jobUID string) bool {
-	return p.status.LastScrub != nil && p.status.LastScrub.JobUID == jobUID
+func (j *jobs) lastScrubWas(jobUID string) bool {
+	return j.report.status.LastScrub != nil && j.report.status.LastScrub.JobUID == jobUID
 }
 
 // scrubSoFar returns the report to resume from. It is zero if there is none, or a Job would refuse it for ever.
-func (p *pass) scrubSoFar() repair.ScrubReport {
-	progress := p.status.Scrub
+func (j *jobs) scrubSoFar() repair.ScrubReport {
+	progress := j.report.status.Scrub
 	if progress == nil {
 		return repair.ScrubReport{}
 	}
@@ -58,14 +58,14 @@ func (p *pass) scrubSoFar() repair.ScrubReport {
 		DamagedBlocks: int(progress.DamagedBlocks), MendedBlocks: int(progress.MendedBlocks), DamageLeft: repair.DamageLeft(progress.DamageLeft),
 		Skipped: convertIndexes[int](progress.SkippedShards), Position: new(repair.ScrubPosition(progress.Position)),
 	}
-	if !p.resumable(report) {
+	if !j.resumable(report) {
 		return repair.ScrubReport{}
 	}
 	return report
 }
 
-func (p *pass) resumable(report repair.ScrubReport) bool {
-	return report.CheckResumable(p.id, len(p.observed.Shards)) == nil
+func (j *jobs) resumable(report repair.ScrubReport) bool {
+	return report.CheckResumable(j.id, len(j.observed.Shards)) == nil
 }
 
 func convertIndexes[To, From int | int32](indexes []From) (converted []To) {
@@ -76,8 +76,8 @@ func convertIndexes[To, From int | int32](indexes []From) (converted []To) {
 }
 
 // recordScrub takes in the end of a leg: it paused, it finished the scrub, or it failed and is to be tried again.
-func (p *pass) recordScrub(job *batchv1.Job, s summary) {
-	earlier, progress, resumable := p.scrubSoFar(), p.status.Scrub, p.resumable(s.ScrubReport)
+func (j *jobs) recordScrub(job *batchv1.Job, s summary) {
+	earlier, progress, resumable := j.scrubSoFar(), j.report.status.Scrub, j.resumable(s.ScrubReport)
 	switch {
 	case flagOf(job, stopAfterFlag) == "":
 		s.Finished = true // the Job of an earlier release, which knew no legs
@@ -88,9 +88,9 @@ func (p *pass) recordScrub(job *batchv1.Job, s summary) {
 		// Nothing is lost. The survey finds the same shards behind, and a repair follows.
 		s.Error = ""
 	}
-	p.announceDamage(job, earlier, s.ScrubReport)
+	j.announceDamage(job, earlier, s.ScrubReport)
 
-	last := cmp.Or(p.status.LastScrub, &v1alpha1.ScrubStatus{})
+	last := cmp.Or(j.report.status.LastScrub, &v1alpha1.ScrubStatus{})
 	failures := last.Failures
 	if !s.Finished && progress != nil && last.CompletionTime.Before(&progress.UpdateTime) {
 		failures = 0 // a leg has ended well since, and a long scrub must not wait ever longer for unrelated deaths
@@ -105,41 +105,41 @@ func (p *pass) recordScrub(job *batchv1.Job, s summary) {
 	switch {
 	case s.Finished:
 		// A request that was made on the way gets a whole scrub of its own.
-		run.Request, p.status.Scrub = progress.Request, nil
+		run.Request, j.report.status.Scrub = progress.Request, nil
 	case resumable:
-		p.status.Scrub = &v1alpha1.ScrubProgress{
+		j.report.status.Scrub = &v1alpha1.ScrubProgress{
 			Request: progress.Request, StartTime: progress.StartTime, UpdateTime: *run.CompletionTime, JobUID: run.JobUID,
 			CheckedBytes: run.CheckedBytes, TotalBytes: s.TotalBytes, DamagedBlocks: run.DamagedBlocks, MendedBlocks: run.MendedBlocks,
 			DamageLeft: string(s.DamageLeft), SkippedShards: run.SkippedShards, Position: v1alpha1.ScrubPosition(*s.Position),
 		}
 	}
 	if !s.Paused {
-		p.status.LastScrub = run
-		p.announceScrub(job, run)
+		j.report.status.LastScrub = run
+		j.announceScrub(job, run)
 	}
 }
 
 // announceDamage tells of what one leg found. The end of the scrub may be days away.
-func (p *pass) announceDamage(job *batchv1.Job, before, after repair.ScrubReport) {
+func (j *jobs) announceDamage(job *batchv1.Job, before, after repair.ScrubReport) {
 	damaged, mended := after.DamagedBlocks-before.DamagedBlocks, after.MendedBlocks-before.MendedBlocks
-	p.announcements = append(p.announcements, func() { add(damagedBlocks, int64(damaged)) })
+	j.report.announcements = append(j.report.announcements, func() { add(damagedBlocks, int64(damaged)) })
 	if mended > 0 {
-		p.announce(job, corev1.EventTypeWarning, "DamageMended", fmt.Sprintf("The scrub found %d damaged blocks and mended %d", damaged, mended))
+		j.report.announce(job, corev1.EventTypeWarning, "DamageMended", fmt.Sprintf("The scrub found %d damaged blocks and mended %d", damaged, mended))
 	}
 	if !after.Finished && after.DamageLeft != before.DamageLeft {
-		p.announce(job, corev1.EventTypeWarning, "DamageLeft", fmt.Sprintf("The scrub could not mend some damage (%s), and goes on", after.DamageLeft))
+		j.report.announce(job, corev1.EventTypeWarning, "DamageLeft", fmt.Sprintf("The scrub could not mend some damage (%s), and goes on", after.DamageLeft))
 	}
 }
 
-func (p *pass) announceScrub(job *batchv1.Job, run *v1alpha1.ScrubStatus) {
+func (j *jobs) announceScrub(job *batchv1.Job, run *v1alpha1.ScrubStatus) {
 	if run.Error != "" {
-		p.announcements = append(p.announcements, scrubFailures.Inc)
-		p.announce(job, corev1.EventTypeWarning, "ScrubFailed", "The scrub failed: "+run.Error)
+		j.report.announcements = append(j.report.announcements, scrubFailures.Inc)
+		j.report.announce(job, corev1.EventTypeWarning, "ScrubFailed", "The scrub failed: "+run.Error)
 		return
 	}
 	note := fmt.Sprintf("Verified %d bytes", run.CheckedBytes)
 	if len(run.SkippedShards) > 0 {
 		note += ", but not all of " + decide.NameShards(run.SkippedShards)
 	}
-	p.announce(job, corev1.EventTypeNormal, "ScrubCompleted", note)
+	j.report.announce(job, corev1.EventTypeNormal, "ScrubCompleted", note)
 }

@@ -15,28 +15,28 @@ import (
 
 // tearDown carries out the deletion policy. It waits for nothing to disappear, since a dead node's pod never does.
 func (p *pass) tearDown(ctx context.Context) error {
-	p.forget()
+	p.operator.forget(p.key)
 	if !controllerutil.ContainsFinalizer(p.volume, names.ShardsFinalizer) {
 		return nil
 	}
 	// The cache may not show a PVC that the last pass made, and nothing would come back for it.
 	p.claims = corev1.PersistentVolumeClaimList{}
-	if err := p.live.List(ctx, &p.claims, client.InNamespace(p.key.Namespace), client.MatchingLabels(p.labels(names.ShardComponent))); err != nil {
+	if err := p.api.live.List(ctx, &p.claims, client.InNamespace(p.key.Namespace), client.MatchingLabels(p.labels(names.ShardComponent))); err != nil {
 		return err
 	}
 	// An ECVolume that was refused its namesake's retained PVCs has no say over them.
 	if (p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete || p.neverHeldData()) && p.codeMismatch().Reason == "" {
 		for i := range p.claims.Items {
 			if _, _, ok := p.shardOf(&p.claims.Items[i]); ok {
-				p.remove(ctx, &p.claims.Items[i])
+				p.api.remove(ctx, &p.claims.Items[i])
 			}
 		}
 	}
-	removeOwned(ctx, p, p.jobs.Items)
-	removeOwned(ctx, p, p.pods.Items)
-	removeOwned(ctx, p, p.budgets.Items)
-	removeOwned(ctx, p, p.secrets.Items)
-	if len(p.errs) > 0 {
+	removeOwned(ctx, p.scope, p.objects.jobs.Items)
+	removeOwned(ctx, p.scope, p.objects.pods.Items)
+	removeOwned(ctx, p.scope, p.budgets.Items)
+	removeOwned(ctx, p.scope, p.secrets.Items)
+	if len(p.api.errs) > 0 {
 		return nil
 	}
 	// The Secrets in the operator's namespace go in the pass that finds the ECVolume gone.
@@ -54,10 +54,10 @@ func (p *pass) neverHeldData() bool {
 	})
 }
 
-func removeOwned[T any, P objectPointer[T]](ctx context.Context, p *pass, items []T) {
+func removeOwned[T any, P objectPointer[T]](ctx context.Context, p *scope, items []T) {
 	for i := range items {
 		if item := P(&items[i]); p.owns(item) {
-			p.remove(ctx, item)
+			p.api.remove(ctx, item)
 		}
 	}
 }

@@ -15,7 +15,9 @@ type Volume struct {
 	K, W      int
 	Shards    []Shard
 	Formatted bool
-	Deleting  bool
+	// JustFormatted is true if the format has finished and no PVC has the mark yet.
+	JustFormatted bool
+	Deleting      bool
 	// Surveyed is true when the disks' Health was taken from the pods and Jobs as they are now.
 	// Nothing that holds data is touched without it.
 	Surveyed bool
@@ -30,8 +32,9 @@ type Volume struct {
 	Capacity, DiskBytes int64
 	// Room is the capacity that the disks are already known to have room for.
 	Room int64
-	// ShardBytes is the most that one shard's files take at that capacity.
-	ShardBytes int64
+	// ShardBytes is the most that one shard's files take at that capacity, with SparePercent.
+	ShardBytes   int64
+	SparePercent int
 
 	// Repair and Scrub are the Jobs that have not ended. Lingering is true while a stopped Job's pod still runs.
 	Repair, Scrub *Job
@@ -162,6 +165,17 @@ func (s Shard) Primary() *Disk {
 		return serving
 	}
 	return s.Candidate()
+}
+
+// Disks yields every disk of every shard.
+func (v *Volume) Disks(yield func(*Disk) bool) {
+	for _, shard := range v.Shards {
+		for _, disk := range shard.Disks {
+			if !yield(disk) {
+				return
+			}
+		}
+	}
 }
 
 // Addresses returns the address of each shard's primary disk.
