@@ -41,14 +41,14 @@ type ECVolumeSpec struct {
 	// +optional
 	T int32 `json:"t,omitempty"`
 
-	// Capacity is the size that the volume's user sees, from 1Mi to 16Ti. It can grow.
+	// Capacity is the size that the volume's user sees, from 1Mi to 16Ti. It can grow, and growth that has not
+	// happened can be taken back, down to status.capacity.
 	// +kubebuilder:validation:Schemaless
 	// +kubebuilder:validation:XIntOrString
 	// +kubebuilder:validation:MaxLength=32
 	// +kubebuilder:validation:XValidation:rule="string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$')",message="write the capacity as a number and a unit with no space and no B, such as 10Gi, 10G or 512Mi"
 	// +kubebuilder:validation:XValidation:rule="!string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$') || quantity(string(self)).compareTo(quantity('1Mi')) >= 0",message="write a capacity of at least 1Mi, with its unit, such as 10Gi; a small m means thousandths, M means megabytes"
 	// +kubebuilder:validation:XValidation:rule="!string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$') || quantity(string(self)).compareTo(quantity('16Ti')) <= 0",message="write a capacity of at most 16Ti, and use several volumes for more"
-	// +kubebuilder:validation:XValidation:rule="!string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$') || quantity(string(self)).compareTo(quantity(string(oldSelf))) >= 0",message="capacity cannot shrink: write the present capacity or a larger one"
 	Capacity resource.Quantity `json:"capacity"`
 
 	// SparePercent is the extra room on each shard in which overwritten data is cleaned. It cannot change.
@@ -125,7 +125,32 @@ type ECVolumeSpec struct {
 	// +listType=atomic
 	// +optional
 	ImagePullSecrets []corev1.LocalObjectReference `json:"imagePullSecrets,omitempty"`
+
+	// PodLabels are added to the shard, repair and scrub pods.
+	// +kubebuilder:validation:MaxProperties=32
+	// +kubebuilder:validation:XValidation:rule="self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$') && size(key.split('/')[0]) <= 253)",message="write each key as a name of at most 63 letters, digits, dashes, underscores and dots, with or without a prefix such as example.com/"
+	// +kubebuilder:validation:XValidation:rule="self.all(key, !key.startsWith('ecvolume.io/') && !key.startsWith('batch.kubernetes.io/') && !(key in ['app.kubernetes.io/managed-by', 'app.kubernetes.io/component', 'job-name', 'controller-uid']))",message="the operator and Kubernetes find the pods by their own labels: leave out ecvolume.io/*, batch.kubernetes.io/*, app.kubernetes.io/managed-by, app.kubernetes.io/component, job-name and controller-uid"
+	// +optional
+	PodLabels map[string]LabelValue `json:"podLabels,omitempty"`
+
+	// PodAnnotations are added to the shard, repair and scrub pods.
+	// +kubebuilder:validation:MaxProperties=32
+	// +kubebuilder:validation:XValidation:rule="self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$') && size(key.split('/')[0]) <= 253)",message="write each key as a name of at most 63 letters, digits, dashes, underscores and dots, with or without a prefix such as example.com/"
+	// +kubebuilder:validation:XValidation:rule="self.all(key, !key.startsWith('ecvolume.io/'))",message="the annotations under ecvolume.io/ are the operator's: leave them out"
+	// +optional
+	PodAnnotations map[string]AnnotationValue `json:"podAnnotations,omitempty"`
 }
+
+// LabelValue is the value of a label.
+//
+// +kubebuilder:validation:MaxLength=63
+// +kubebuilder:validation:Pattern=`^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$`
+type LabelValue string
+
+// AnnotationValue is the value of an annotation.
+//
+// +kubebuilder:validation:MaxLength=4096
+type AnnotationValue string
 
 // Shards returns n, under whichever key it arrived.
 func (s *ECVolumeSpec) Shards() int {

@@ -50,7 +50,8 @@ const (
 	ShardLost        ShardState = "Lost"        // its data is gone, or of no more use
 )
 
-// ECVolumeStatus is a report. The truth is in the shards and their PVCs.
+// ECVolumeStatus is what the operator last saw. Engines take the shards' addresses and the capacity from it.
+// If it is lost, the operator finds those again in the shards and their PVCs.
 type ECVolumeStatus struct {
 	// ObservedGeneration is the generation of the spec that this status describes.
 	// +optional
@@ -60,7 +61,7 @@ type ECVolumeStatus struct {
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
 
-	// Conditions include Ready, Readable, Redundant, Provisioned, Resized and Spacious, and Responsive while the volume is mounted.
+	// Conditions include Ready, Readable, Redundant, Provisioned, Resized, Spacious and ClaimBound, and Responsive while the volume is mounted.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -115,6 +116,10 @@ type ECVolumeStatus struct {
 	// LastScrub is the scrub that finished or failed last.
 	// +optional
 	LastScrub *ScrubStatus `json:"lastScrub,omitempty"`
+
+	// LastRecovery is the recovery that ended, or was refused, last.
+	// +optional
+	LastRecovery *RecoveryStatus `json:"lastRecovery,omitempty"`
 }
 
 // Addresses returns the shards' addresses by index, with "" for a shard that has none now.
@@ -157,6 +162,10 @@ type ShardStatus struct {
 	// Node is where the shard's disk is.
 	// +optional
 	Node string `json:"node,omitempty"`
+
+	// FileSystem is the id of the file system that holds the shard. Shards on one node that have the same one share its space.
+	// +optional
+	FileSystem string `json:"fileSystem,omitempty"`
 
 	// Address is the host and port at which the shard is served.
 	// +optional

@@ -110,6 +110,11 @@ var _ = Describe("An ECVolume", func() {
 		Entry("too few shards to write to", "10Gi", also+"minWriteShards: 3", "at least k"),
 		Entry("a topologyKey that is no label", "10Gi", also+"topologyKey: my zone", "key of a node label"),
 		Entry("a file system on a block volume", "10Gi", also+"claim: {volumeMode: Block, fsType: xfs}", "leave out fsType"),
+		Entry("a pod label with a space in its key", "10Gi", also+"podLabels: {my team: a}", "write each key as a name"),
+		Entry("a pod label with a space in its value", "10Gi", also+"podLabels: {team: a b}", "should match"),
+		Entry("a pod label of the operator's", "10Gi", also+"podLabels: {ecvolume.io/volume: other}", "by their own labels"),
+		Entry("a pod annotation with two slashes", "10Gi", also+"podAnnotations: {a/b/c: d}", "write each key as a name"),
+		Entry("a pod annotation of the operator's", "10Gi", also+"podAnnotations: {ecvolume.io/template: x}", "are the operator's"),
 		Entry("too long a name", "name: data", "name: "+strings.Repeat("a", 64), "at most 63 characters"),
 	)
 
@@ -122,6 +127,8 @@ var _ = Describe("An ECVolume", func() {
 		Entry(nil, "10Gi", also+"scrub: {interval: 99999h99999h99999h99999h}"),
 		Entry(nil, "10Gi", also+"scrub: {interval: 0s}"),
 		Entry(nil, "10Gi", also+"resources: {limits: {cpu: 2, memory: 9999999999999999999Ei}}"),
+		Entry(nil, "10Gi", also+`podLabels: {example.com/Team_1: "", a: b}`),
+		Entry(nil, "10Gi", also+`podAnnotations: {example.com/note: "any text, {\"even\": \"JSON\"}"}`),
 		Entry(nil, "name: data", "name: "+strings.Repeat("a", 63)),
 	)
 
@@ -129,7 +136,11 @@ var _ = Describe("An ECVolume", func() {
 		existing := func(replacements ...string) string {
 			return sample(append(replacements, "name: data", "name: existing")...)
 		}
-		BeforeAll(func() { Expect(apply(existing())).To(ContainSubstring("created")) })
+		BeforeAll(func() {
+			Expect(apply(existing())).To(ContainSubstring("created"))
+			Expect(run("patch", "ecvolume/existing", "--subresource=status", "--type=merge", `--patch={"status":{"capacity":"10Gi"}}`)).
+				To(ContainSubstring("patched"))
+		})
 
 		DescribeTable("cannot take", func(old, replacement, advice string) {
 			Expect(apply(existing(old, replacement))).Error().To(MatchError(ContainSubstring(advice)))
@@ -143,6 +154,12 @@ var _ = Describe("An ECVolume", func() {
 
 		It("can grow, and take the same n under the other key", func() {
 			Expect(apply(existing(" n:", ` "n":`, "10Gi", "11Gi"))).To(ContainSubstring("configured"))
+		})
+
+		It("can take back growth that has not happened, and no more", func() {
+			Expect(apply(existing("10Gi", "5Ti"))).To(ContainSubstring("configured"))
+			Expect(apply(existing("10Gi", "9Gi"))).Error().To(MatchError(ContainSubstring("cannot shrink")))
+			Expect(apply(existing())).To(ContainSubstring("configured"))
 		})
 	})
 

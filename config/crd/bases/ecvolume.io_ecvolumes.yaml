@@ -69,8 +69,9 @@ spec:
             description: ECVolumeSpec is the volume that a user asks for.
             properties:
               capacity:
-                description: Capacity is the size that the volume's user sees, from
-                  1Mi to 16Ti. It can grow.
+                description: |-
+                  Capacity is the size that the volume's user sees, from 1Mi to 16Ti. It can grow, and growth that has not
+                  happened can be taken back, down to status.capacity.
                 maxLength: 32
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -85,11 +86,6 @@ spec:
                     for more
                   rule: '!string(self).matches(''^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$'')
                     || quantity(string(self)).compareTo(quantity(''16Ti'')) <= 0'
-                - message: 'capacity cannot shrink: write the present capacity or
-                    a larger one'
-                  rule: '!string(self).matches(''^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$'')
-                    || quantity(string(self)).compareTo(quantity(string(oldSelf)))
-                    >= 0'
               claim:
                 default: {}
                 description: Claim shapes the PVC by which pods use the volume. It
@@ -192,6 +188,45 @@ spec:
                   type: string
                 description: NodeSelector limits the nodes on which shards are placed.
                 type: object
+              podAnnotations:
+                additionalProperties:
+                  description: AnnotationValue is the value of an annotation.
+                  maxLength: 4096
+                  type: string
+                description: PodAnnotations are added to the shard, repair and scrub
+                  pods.
+                maxProperties: 32
+                type: object
+                x-kubernetes-validations:
+                - message: write each key as a name of at most 63 letters, digits,
+                    dashes, underscores and dots, with or without a prefix such as
+                    example.com/
+                  rule: self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$')
+                    && size(key.split('/')[0]) <= 253)
+                - message: 'the annotations under ecvolume.io/ are the operator''s:
+                    leave them out'
+                  rule: self.all(key, !key.startsWith('ecvolume.io/'))
+              podLabels:
+                additionalProperties:
+                  description: LabelValue is the value of a label.
+                  maxLength: 63
+                  pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                  type: string
+                description: PodLabels are added to the shard, repair and scrub pods.
+                maxProperties: 32
+                type: object
+                x-kubernetes-validations:
+                - message: write each key as a name of at most 63 letters, digits,
+                    dashes, underscores and dots, with or without a prefix such as
+                    example.com/
+                  rule: self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$')
+                    && size(key.split('/')[0]) <= 253)
+                - message: 'the operator and Kubernetes find the pods by their own
+                    labels: leave out ecvolume.io/*, batch.kubernetes.io/*, app.kubernetes.io/managed-by,
+                    app.kubernetes.io/component, job-name and controller-uid'
+                  rule: self.all(key, !key.startsWith('ecvolume.io/') && !key.startsWith('batch.kubernetes.io/')
+                    && !(key in ['app.kubernetes.io/managed-by', 'app.kubernetes.io/component',
+                    'job-name', 'controller-uid']))
               priorityClassName:
                 description: PriorityClassName is given to the shard, repair and scrub
                   pods.
@@ -427,8 +462,9 @@ spec:
               rule: has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards)
                 || self.minWriteShards == oldSelf.minWriteShards)
           status:
-            description: ECVolumeStatus is a report. The truth is in the shards and
-              their PVCs.
+            description: |-
+              ECVolumeStatus is what the operator last saw. Engines take the shards' addresses and the capacity from it.
+              If it is lost, the operator finds those again in the shards and their PVCs.
             properties:
               attachmentGeneration:
                 description: AttachmentGeneration is the highest attachment generation
@@ -445,7 +481,8 @@ spec:
                 x-kubernetes-int-or-string: true
               conditions:
                 description: Conditions include Ready, Readable, Redundant, Provisioned,
-                  Resized and Spacious, and Responsive while the volume is mounted.
+                  Resized, Spacious and ClaimBound, and Responsive while the volume
+                  is mounted.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -509,6 +546,51 @@ spec:
                   hold all their data.
                 format: int32
                 type: integer
+              lastRecovery:
+                description: LastRecovery is the recovery that ended, or was refused,
+                  last.
+                properties:
+                  completionTime:
+                    description: CompletionTime is when the Job ended.
+                    format: date-time
+                    type: string
+                  error:
+                    description: Error says why the run failed. It is empty after
+                      a success.
+                    type: string
+                  failures:
+                    description: Failures counts the runs that have failed in a row,
+                      this one included.
+                    format: int32
+                    type: integer
+                  job:
+                    description: Job is the Job's name. It is kept until the next
+                      run needs the name.
+                    type: string
+                  jobUID:
+                    description: JobUID tells this run from others of the same name.
+                    type: string
+                  lostBytes:
+                    description: LostBytes is the size of what was given up.
+                    format: int64
+                    type: integer
+                  request:
+                    description: Request is the id in the ecvolume.io/recover annotation.
+                    type: string
+                  startTime:
+                    description: StartTime is when the Job was made.
+                    format: date-time
+                    type: string
+                  uncertain:
+                    description: 'Uncertain is true if more may be lost: some of the
+                      latest writes could not be accounted for.'
+                    type: boolean
+                required:
+                - job
+                - jobUID
+                - request
+                - startTime
+                type: object
               lastRepair:
                 description: LastRepair is the repair that ended last.
                 properties:
@@ -782,6 +864,11 @@ spec:
                       description: Address is the host and port at which the shard
                         is served.
                       type: string
+                    fileSystem:
+                      description: FileSystem is the id of the file system that holds
+                        the shard. Shards on one node that have the same one share
+                        its space.
+                      type: string
                     incarnation:
                       description: Incarnation counts the disks that this shard has
                         had, from 1.
@@ -858,6 +945,13 @@ spec:
         x-kubernetes-validations:
         - message: 'the name becomes a label''s value: write one of at most 63 characters'
           rule: size(self.metadata.name) <= 63
+        - fieldPath: .spec.capacity
+          message: 'capacity cannot shrink: write the present capacity, which is in
+            status.capacity, or a larger one'
+          rule: '!has(oldSelf.status) || !has(oldSelf.status.capacity) || !string(self.spec.capacity).matches(''^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$'')
+            || quantity(string(self.spec.capacity)).compareTo(quantity(string(oldSelf.spec.capacity)))
+            >= 0 || quantity(string(self.spec.capacity)).compareTo(quantity(string(oldSelf.status.capacity)))
+            >= 0'
     served: true
     storage: true
     subresources:
