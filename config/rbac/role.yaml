@@ -7,6 +7,13 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - limitranges
+  - resourcequotas
+  verbs:
+  - list
+- apiGroups:
+  - ""
+  resources:
   - namespaces
   - nodes
   verbs:
@@ -90,6 +97,7 @@ rules:
 - apiGroups:
   - storage.k8s.io
   resources:
+  - csidrivers
   - storageclasses
   verbs:
   - list
