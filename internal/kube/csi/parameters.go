@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
@@ -20,12 +21,72 @@ const (
 	namespaceParameter = sidecarPrefix + "pvc/namespace"
 )
 
+// A setter puts a parameter's text into a field of the spec.
+type setter func(text string) error
+
+// setters names each parameter after its field.
+func setters(spec *v1alpha1.ECVolumeSpec) map[string]setter {
+	return map[string]setter{
+		"n":                  count(&spec.N),
+		"k":                  count(&spec.K),
+		"t":                  count(&spec.T),
+		"sparePercent":       count(&spec.SparePercent),
+		"minWriteShards":     count(&spec.MinWriteShards),
+		"maxShardsPerDomain": count(&spec.MaxShardsPerDomain),
+
+		"storageClassName":  func(text string) error { spec.StorageClassName = &text; return checkName(text) },
+		"priorityClassName": func(text string) error { spec.PriorityClassName = text; return checkName(text) },
+		"topologyKey":       func(text string) error { spec.TopologyKey = text; return nil },
+
+		"repair.nodeLossGracePeriod": duration(&spec.Repair.NodeLossGracePeriod),
+		"repair.maxBandwidth":        bandwidth(&spec.Repair.MaxBandwidth),
+		"scrub.interval":             duration(&spec.Scrub.Interval),
+		"scrub.maxBandwidth":         bandwidth(&spec.Scrub.MaxBandwidth),
+
+		"resources":        structure(&spec.Resources, checkResources, "{requests: {cpu: 100m}, limits: {memory: 256Mi}}"),
+		"nodeSelector":     structure(&spec.NodeSelector, checkLabels, `{disk: ssd, storage: "true"}`),
+		"tolerations":      structure(&spec.Tolerations, checkTolerations, "[{key: storage, operator: Exists}]"),
+		"imagePullSecrets": structure(&spec.ImagePullSecrets, checkSecrets, "[{name: registry}]"),
+		"podLabels":        structure(&spec.PodLabels, nil, "{team: storage}"),
+		"podAnnotations":   structure(&spec.PodAnnotations, nil, `{example.com/scrape: "true"}`),
+	}
+}
+
+var (
+	aliases = map[string]string{
+		"false":               "n", // YAML 1.1 reads a bare n as false
+		"nodeLossGracePeriod": "repair.nodeLossGracePeriod",
+	}
+	// setElsewhere has the fields that Kubernetes has a place of its own for.
+	setElsewhere = map[string]string{
+		"capacity":       "it is the PVC's request",
+		"deletionPolicy": "set the class's reclaimPolicy",
+		"claim":          "the PVC has the modes, and " + sidecarPrefix + "fstype the file system",
+	}
+)
+
 // parseParameters reads a StorageClass's parameters. The API server judges the values that they give.
 func parseParameters(parameters map[string]string) (v1alpha1.ECVolumeSpec, error) {
 	var spec v1alpha1.ECVolumeSpec
+	known, given := setters(&spec), map[string]bool{}
 	for _, key := range slices.Sorted(maps.Keys(parameters)) {
-		if err := setParameter(&spec, key, parameters[key]); err != nil {
-			return spec, err
+		text := parameters[key]
+		if alias, ok := aliases[key]; ok {
+			key = alias
+		}
+		switch set := known[key]; {
+		case strings.HasPrefix(key, sidecarPrefix):
+		case setElsewhere[key] != "":
+			return spec, fmt.Errorf("%s is no parameter: %s", key, setElsewhere[key])
+		case set == nil:
+			return spec, fmt.Errorf("%q is unknown: use %s or %sfstype", key, strings.Join(slices.Sorted(maps.Keys(known)), ", "), sidecarPrefix)
+		case given[key]:
+			return spec, fmt.Errorf("%s is given twice", key)
+		default:
+			given[key] = true
+			if err := set(text); err != nil {
+				return spec, fmt.Errorf("%s is %.80q: %w", key, text, err)
+			}
 		}
 	}
 	if spec.N == 0 || spec.K == 0 {
@@ -34,47 +95,35 @@ func parseParameters(parameters map[string]string) (v1alpha1.ECVolumeSpec, error
 	return spec, nil
 }
 
-func setParameter(spec *v1alpha1.ECVolumeSpec, key, value string) error {
-	switch key {
-	case "n", "false": // YAML 1.1 reads a bare n as false
-		if spec.N != 0 {
-			return errors.New("n is given twice")
+func count(field *int32) setter {
+	return func(text string) error {
+		count, err := strconv.ParseInt(text, 10, 32)
+		if err != nil || count < 1 {
+			return errors.New("write a whole number above zero, in quotes")
 		}
-		return setCount(&spec.N, "n", value)
-	case "k":
-		return setCount(&spec.K, key, value)
-	case "t":
-		return setCount(&spec.T, key, value)
-	case "sparePercent":
-		return setCount(&spec.SparePercent, key, value)
-	case "minWriteShards":
-		return setCount(&spec.MinWriteShards, key, value)
-	case "maxShardsPerDomain":
-		return setCount(&spec.MaxShardsPerDomain, key, value)
-	case "storageClassName":
-		spec.StorageClassName = &value
-	case "topologyKey":
-		spec.TopologyKey = value
-	case "nodeLossGracePeriod":
-		period, err := time.ParseDuration(value)
-		if err != nil {
-			return fmt.Errorf(`%s is %q: write a duration such as "5m"`, key, value)
-		}
-		spec.Repair.NodeLossGracePeriod = &metav1.Duration{Duration: period}
-	default:
-		if !strings.HasPrefix(key, sidecarPrefix) {
-			return fmt.Errorf("%q is unknown: use n, k, t, storageClassName, topologyKey, maxShardsPerDomain, minWriteShards, "+
-				"sparePercent, nodeLossGracePeriod or %sfstype", key, sidecarPrefix)
-		}
+		*field = int32(count)
+		return nil
 	}
-	return nil
 }
 
-func setCount(field *int32, key, value string) error {
-	count, err := strconv.ParseInt(value, 10, 32)
-	if err != nil || count < 1 {
-		return fmt.Errorf("%s is %q: write a whole number above zero, in quotes", key, value)
+func duration(field **metav1.Duration) setter {
+	return func(text string) error {
+		period, err := time.ParseDuration(text)
+		if err != nil {
+			return errors.New(`write a duration in h, m and s, such as "5m" or "168h"`)
+		}
+		*field = &metav1.Duration{Duration: period}
+		return nil
 	}
-	*field = int32(count)
-	return nil
+}
+
+func bandwidth(field **resource.Quantity) setter {
+	return func(text string) error {
+		rate, err := resource.ParseQuantity(text)
+		if err != nil {
+			return errors.New(`write bytes per second with no B and no /s, such as "100Mi"`)
+		}
+		*field = &rate
+		return nil
+	}
 }
