@@ -38,13 +38,13 @@ var ErrBusy = errors.New("the disk is still in use")
 // Disk is a Device attached to a loop device.
 type Disk struct {
 	path, label string
+	inode       uint64
 	hold        io.Closer
 	released    <-chan struct{}
 	failIO      context.CancelFunc
 }
 
-// Attach serves device on a free loop device. The label, of at most 63 bytes, tells this disk from
-// later users of the same loop device: see Open.
+// Attach serves device on a free loop device. The label, of at most 63 bytes, is what losetup shows.
 //
 // If the process dies, the disk fails all I/O and goes away with its last user.
 func Attach(device Device, label string, log logr.Logger) (*Disk, error) {
@@ -52,8 +52,9 @@ func Attach(device Device, label string, log logr.Logger) (*Disk, error) {
 		return nil, fmt.Errorf("label %q must have 1 to %d bytes", label, unix.LO_NAME_SIZE-1)
 	}
 	ctx, failIO := context.WithCancel(context.Background())
-	disk := &Disk{label: label, failIO: failIO}
-	if err := disk.attach(newFile(ctx, device, log)); err != nil {
+	file := newFile(ctx, device, log)
+	disk := &Disk{label: label, inode: file.inode, failIO: failIO}
+	if err := disk.attach(file); err != nil {
 		failIO()
 		return nil, err
 	}
@@ -96,9 +97,12 @@ func holdInChild(loop *os.File) (io.Closer, error) {
 // Path is the disk's device file.
 func (d *Disk) Path() string { return d.path }
 
+// Inode tells this disk from other users of the same loop device: see Open. It is never zero.
+func (d *Disk) Inode() uint64 { return d.inode }
+
 // Resize tells the kernel the Device's present capacity.
 func (d *Disk) Resize() error {
-	loop, err := Open(d.path, d.label)
+	loop, err := Open(d.path, d.inode)
 	if err != nil {
 		return err
 	}

@@ -149,14 +149,31 @@ func TestResize(t *testing.T) {
 	device.with(func() { g.Expect(bytes.Equal(device.data, data)).To(BeTrue()) })
 }
 
-func TestOpenRefusesAnotherDisk(t *testing.T) {
+func TestALabelDoesNotChangeWhichDiskItIs(t *testing.T) {
 	g, _, disk := attach(t)
-	g.Expect(Open(disk.Path(), "other")).Error().To(MatchError(ContainSubstring("serves something else")))
+	_, _, other := attach(t)
+	g.Expect(OpenLabelled(disk.Path(), other.label)).Error().To(MatchError(ContainSubstring("serves something else")))
+
+	user, err := os.OpenFile(disk.Path(), os.O_RDWR, 0)
+	g.Expect(err).NotTo(HaveOccurred())
+	defer func() { _ = user.Close() }()
+	info, err := unix.IoctlLoopGetStatus64(int(user.Fd()))
+	g.Expect(err).NotTo(HaveOccurred())
+	copy(info.File_name[:], other.label)
+	info.Inode = other.Inode()
+	g.Expect(unix.IoctlLoopSetStatus64(int(user.Fd()), info)).To(Succeed())
+	g.Expect(isBound(disk.Path(), other.label)).To(BeTrue())
+
+	g.Expect(Open(disk.Path(), other.Inode())).Error().To(MatchError(ContainSubstring("serves something else")))
+	own, err := Open(disk.Path(), disk.Inode())
+	g.Expect(err).NotTo(HaveOccurred())
+	g.Expect(own.Close()).To(Succeed())
+	g.Expect(disk.Resize()).To(Succeed())
 }
 
 func TestCloseServesTheLastUser(t *testing.T) {
 	g, _, disk := attach(t)
-	user, err := Open(disk.Path(), disk.label)
+	user, err := Open(disk.Path(), disk.Inode())
 	g.Expect(err).NotTo(HaveOccurred())
 	closed := make(chan error, 1)
 	go func() { closed <- disk.Close(t.Context()) }()

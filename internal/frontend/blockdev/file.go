@@ -2,6 +2,7 @@ package blockdev
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 
 	"github.com/go-logr/logr"
@@ -13,8 +14,10 @@ import (
 // file is a FUSE file system whose root is one regular file with a Device's bytes.
 type file struct {
 	fuse.RawFileSystem
-	ctx       context.Context
-	device    Device
+	ctx    context.Context
+	device Device
+	// inode is random, and so tells this file from every other.
+	inode     uint64
 	log       logr.Logger
 	complaint rate.Sometimes
 }
@@ -24,6 +27,7 @@ func newFile(ctx context.Context, device Device, log logr.Logger) *file {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		ctx:           ctx,
 		device:        device,
+		inode:         max(rand.Uint64(), 1),
 		log:           log,
 		complaint:     rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
@@ -43,7 +47,7 @@ func (f *file) do(verb string, request func() error) fuse.Status {
 
 func (f *file) GetAttr(_ <-chan struct{}, _ *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.Attr = fuse.Attr{
-		Ino: fuse.FUSE_ROOT_ID, Mode: fuse.S_IFREG | 0o600, Nlink: 1,
+		Ino: f.inode, Mode: fuse.S_IFREG | 0o600, Nlink: 1,
 		Size: uint64(f.device.Capacity()), Blksize: SectorSize,
 	}
 	return fuse.OK

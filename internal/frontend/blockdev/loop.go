@@ -81,21 +81,32 @@ func loopNode(number int) (string, error) {
 	return path, nil
 }
 
-// Open opens the live Disk with this label for reading. Loop devices are reused; while the result is
-// open, path can name no other disk.
-func Open(path, label string) (*os.File, error) {
+// Open opens the live Disk with this inode for reading. Loop devices are reused; while the result is
+// open, path can name no other disk. The kernel has the inode from the Disk's server, so no user of a
+// device can change it.
+func Open(path string, inode uint64) (*os.File, error) {
+	return openIf(path, func(info *unix.LoopInfo64) bool { return info.Inode == inode })
+}
+
+// OpenLabelled is Open for a Disk whose inode is not known. A match proves nothing by itself: whoever
+// can write to a loop device can give it any label.
+func OpenLabelled(path, label string) (*os.File, error) {
+	return openIf(path, func(info *unix.LoopInfo64) bool { return unix.ByteSliceToString(info.File_name[:]) == label })
+}
+
+func openIf(path string, matches func(*unix.LoopInfo64) bool) (*os.File, error) {
 	loop, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	// This also asks the FUSE server for the file's attributes, so it fails if the server is dead.
 	info, err := unix.IoctlLoopGetStatus64(int(loop.Fd()))
-	if err == nil && unix.ByteSliceToString(info.File_name[:]) != label {
+	if err == nil && !matches(info) {
 		err = errors.New("it serves something else")
 	}
 	if err != nil {
 		_ = loop.Close()
-		return nil, fmt.Errorf("%s is not the disk %s: %w", path, label, err)
+		return nil, fmt.Errorf("%s is not the volume's disk: %w", path, err)
 	}
 	return loop, nil
 }

@@ -16,6 +16,9 @@ import (
 const (
 	// GenerationKey is the entry of the publish context that names the one engine to mount from.
 	GenerationKey = "generation"
+	// OwnerKey is the entry that names the one PV to publish. Kubernetes has one VolumeAttachment for a handle on a
+	// node, so a copy of that PV finds the volume attached.
+	OwnerKey = "pv"
 
 	provisionedLabel = "ecvolume.io/provisioned"
 )

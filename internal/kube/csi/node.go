@@ -14,7 +14,6 @@ import (
 	mount "k8s.io/mount-utils"
 	"k8s.io/utils/exec"
 
-	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 )
 
@@ -23,14 +22,15 @@ import (
 type node struct {
 	spec.UnimplementedNodeServer
 	name      string
+	kubelet   kubeletDir
 	socketDir string
 	mounter   *mount.SafeFormatAndMount
 	// busy holds the handles of the volumes that a call is changing.
 	busy sync.Map
 }
 
-func newNode(name, socketDir string) *node {
-	return &node{name: name, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New())}
+func newNode(name string, kubelet kubeletDir, socketDir string) *node {
+	return &node{name: name, kubelet: kubelet, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New())}
 }
 
 func (n *node) NodeGetInfo(context.Context, *spec.NodeGetInfoRequest) (*spec.NodeGetInfoResponse, error) {
@@ -53,14 +53,17 @@ func (n *node) NodeGetCapabilities(context.Context, *spec.NodeGetCapabilitiesReq
 	return response, nil
 }
 
-// change runs one call that changes a volume, unless another is still at it. Errors without a code
-// become Internal.
+// change runs one call that changes a volume, unless another is still at it.
 func (n *node) change(handle string, call func() error) error {
 	if _, busy := n.busy.LoadOrStore(handle, struct{}{}); busy {
 		return status.Error(codes.Aborted, "an earlier call for this volume is still running; it may be waiting for shards")
 	}
 	defer n.busy.Delete(handle)
-	err := call()
+	return withCode(call())
+}
+
+// withCode makes an error without a code Internal.
+func withCode(err error) error {
 	if _, coded := status.FromError(err); !coded {
 		return status.Error(codes.Internal, err.Error())
 	}
@@ -74,8 +77,8 @@ type disk struct {
 	number uint64
 }
 
-func openDisk(state engine.Status) (*disk, error) {
-	file, err := blockdev.Open(state.Device, state.Label)
+func openDisk(ctx context.Context, state engine.Status) (*disk, error) {
+	file, err := state.OpenDevice(ctx)
 	if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
 	}

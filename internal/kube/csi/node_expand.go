@@ -34,7 +34,7 @@ func (n *node) NodeExpandVolume(ctx context.Context, request *spec.NodeExpandVol
 		return nil, status.Errorf(codes.Unavailable, "the volume has not grown yet: %v", err)
 	}
 	return &spec.NodeExpandVolumeResponse{CapacityBytes: state.Capacity}, n.change(request.GetVolumeId(), func() error {
-		d, err := openDisk(state)
+		d, err := openDisk(ctx, state)
 		if err != nil {
 			return err
 		}

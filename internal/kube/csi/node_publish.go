@@ -21,7 +21,25 @@ func (n *node) NodePublishVolume(ctx context.Context, request *spec.NodePublishV
 	if request.GetTargetPath() == "" {
 		return nil, missing("target path")
 	}
+	if err := checkOwner(request); err != nil {
+		return nil, withCode(err)
+	}
+	if err := n.kubelet.checkReachesNode(request.GetTargetPath()); err != nil {
+		return nil, withCode(err)
+	}
 	return &spec.NodePublishVolumeResponse{}, n.whileStaged(ctx, request, func(d *disk) error { return n.publish(d, request) })
+}
+
+// checkOwner refuses a copy of the volume's PV, unless the pod has had its mount since before there was such a check.
+func checkOwner(request *spec.NodePublishVolumeRequest) error {
+	owner, asking := request.GetPublishContext()[OwnerKey], pvOfTarget(request.GetTargetPath())
+	if owner == "" || asking == "" || asking == owner {
+		return nil
+	}
+	if mounts, err := readMounts(); err != nil || mounts.at(request.GetTargetPath()) != nil {
+		return err
+	}
+	return status.Errorf(codes.FailedPrecondition, "ECVolume %s belongs to PV %s, not to %s. %s", request.GetVolumeId(), owner, asking, copyAdvice)
 }
 
 func (n *node) publish(d *disk, request *spec.NodePublishVolumeRequest) error {
@@ -49,7 +67,7 @@ func (n *node) publish(d *disk, request *spec.NodePublishVolumeRequest) error {
 	if wanted := capability.GetMount(); wanted != nil {
 		source = request.GetStagingTargetPath()
 		options = append(options, mountOptions("", wanted.GetMountFlags())...)
-		err = os.MkdirAll(target, 0o750)
+		err = makeMountPoint(target)
 	} else {
 		err = os.WriteFile(target, nil, 0o600)
 	}

@@ -3,7 +3,6 @@ package csi
 import (
 	"context"
 	"errors"
-	"os"
 	"slices"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
@@ -42,6 +41,9 @@ func (n *node) NodeStageVolume(ctx context.Context, request *spec.NodeStageVolum
 // whileStaged stages the attached engine's disk, in place of a dead engine's if need be, and then calls use.
 func (n *node) whileStaged(ctx context.Context, request stageRequest, use func(*disk) error) error {
 	return n.change(request.GetVolumeId(), func() error {
+		if err := n.kubelet.checkReachesNode(request.GetStagingTargetPath()); err != nil {
+			return err
+		}
 		socket, state, err := n.askAttachedEngine(ctx, request)
 		if err != nil {
 			// A stopping engine waits for its disk to be let go, and its successor waits for it.
@@ -50,7 +52,7 @@ func (n *node) whileStaged(ctx context.Context, request stageRequest, use func(*
 			}
 			return status.Error(codes.Unavailable, err.Error())
 		}
-		d, err := openDisk(state)
+		d, err := openDisk(ctx, state)
 		if err != nil {
 			return err
 		}
@@ -95,7 +97,7 @@ func (n *node) stage(ctx context.Context, socket engine.Socket, d *disk, request
 			return err
 		}
 	}
-	if err := os.MkdirAll(path, 0o750); err != nil {
+	if err := makeMountPoint(path); err != nil {
 		return err
 	}
 	if err := n.mounter.Mount(d.Device, path, fsType, mountOptions(fsType, wanted.GetMountFlags())); err != nil {

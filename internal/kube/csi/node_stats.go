@@ -99,7 +99,7 @@ func (n *node) problemOf(ctx context.Context, request *spec.NodeGetVolumeHealthR
 		return inaccessible("EngineDown", err.Error())
 	}
 	switch {
-	case isStale(state, request.GetVolumePublishPath()):
+	case isStale(ctx, state, request.GetVolumePublishPath()):
 		return inaccessible("StaleMount", staleMount)
 	case state.Waiting != "":
 		return inaccessible(engine.StatusReason(state.WaitingFor), state.Waiting)
@@ -113,12 +113,12 @@ func (n *node) problemOf(ctx context.Context, request *spec.NodeGetVolumeHealthR
 }
 
 // isStale says whether what is mounted at path is known to be another disk than the engine's.
-func isStale(state engine.Status, path string) bool {
+func isStale(ctx context.Context, state engine.Status, path string) bool {
 	mounts, err := readMounts()
 	if err != nil || path == "" || mounts.at(path) == nil {
 		return false
 	}
-	d, err := openDisk(state)
+	d, err := openDisk(ctx, state)
 	if err != nil {
 		return false
 	}

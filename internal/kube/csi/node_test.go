@@ -4,6 +4,7 @@ package csi
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,10 +14,38 @@ import (
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
 
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 )
+
+func blockCapability() *spec.VolumeCapability {
+	capability := mountCapability("")
+	capability.AccessType = &spec.VolumeCapability_Block{Block: &spec.VolumeCapability_BlockVolume{}}
+	return capability
+}
+
+// remounted returns a directory in dir that is a mount with this propagation.
+func remounted(dir string, propagation uintptr) string {
+	path := filepath.Join(dir, "remounted")
+	Expect(os.Mkdir(path, 0o750)).To(Succeed())
+	Expect(unix.Mount(path, path, "", unix.MS_BIND, "")).To(Succeed())
+	DeferCleanup(unix.Unmount, path, 0)
+	Expect(unix.Mount("", path, "", propagation, "")).To(Succeed())
+	return path
+}
+
+// relabel does what a pod with a raw block volume can.
+func relabel(path, label string) {
+	device, err := os.OpenFile(path, os.O_RDWR, 0)
+	Expect(err).NotTo(HaveOccurred())
+	defer func() { _ = device.Close() }()
+	info, err := unix.IoctlLoopGetStatus64(int(device.Fd()))
+	Expect(err).NotTo(HaveOccurred())
+	copy(info.File_name[:], label+"\x00")
+	Expect(unix.IoctlLoopSetStatus64(int(device.Fd()), info)).To(Succeed())
+}
 
 var _ = Describe("The node service", func() {
 	const handle, capacity = "team/data", 320 << 20
@@ -66,13 +95,13 @@ var _ = Describe("The node service", func() {
 	}
 
 	BeforeEach(func(ctx SpecContext) {
-		dir = shortTempDir()
+		dir = string(newKubeletDir())
 		staging, target = filepath.Join(dir, "staging"), filepath.Join(dir, "pod")
-		service = newNode("node", dir)
+		service = newNode("node", kubeletDir(dir), dir)
 		// This runs once the engine has been killed, so it cannot wait for shards.
 		DeferCleanup(func(ctx context.Context) {
 			unmount(ctx)
-			Expect(readMounts()).NotTo(ContainElement(HaveField("MountPoint", HavePrefix(dir))))
+			Expect(readMounts()).NotTo(ContainElement(HaveField("MountPoint", HavePrefix(dir+"/"))))
 			Expect(filepath.Glob(filepath.Join(dir, "*.sock"))).To(BeEmpty())
 		})
 		volume = newRig(ctx, handle, dir, capacity)
@@ -92,6 +121,89 @@ var _ = Describe("The node service", func() {
 		Expect(stored(target + "2")).To(BeEquivalentTo("synced"))
 	}, Entry(nil, ext4), Entry(nil, xfs))
 
+	DescribeTable("publishes the volume's own PV, and refuses a copy on the same node", func(ctx SpecContext, layout string, capability *spec.VolumeCapability) {
+		pathOf := func(pv string) string {
+			path := filepath.Join(dir, fmt.Sprintf(layout, pv))
+			Expect(os.MkdirAll(filepath.Dir(path), 0o750)).To(Succeed())
+			DeferCleanup(service.unmount, path)
+			return path
+		}
+		Expect(publishAt(ctx, pathOf("original"), capability)).To(Succeed())
+		copied := pathOf("copy")
+		Expect(publishAt(ctx, copied, capability)).To(failWith(codes.FailedPrecondition, "belongs to PV original, not to copy"))
+		Expect(copied).NotTo(BeAnExistingFile())
+
+		By("keeping what was mounted while the attachment named no PV")
+		Expect(service.NodePublishVolume(ctx, &spec.NodePublishVolumeRequest{
+			VolumeId: handle, StagingTargetPath: staging, TargetPath: copied, VolumeCapability: capability,
+			PublishContext: map[string]string{GenerationKey: fmt.Sprint(volume.generation)},
+		})).NotTo(BeNil())
+		Expect(publishAt(ctx, copied, capability)).To(Succeed())
+	},
+		Entry("as a file system", "pods/uid/volumes/kubernetes.io~csi/%s/mount", mountCapability(ext4)),
+		Entry("as a block device", "plugins/kubernetes.io/csi/volumeDevices/publish/%s/uid", blockCapability()),
+	)
+
+	DescribeTable("mounts nothing that the node would not see", func(ctx SpecContext, unseen func() string, advice string) {
+		path, seen := unseen(), staging
+		for _, capability := range []*spec.VolumeCapability{mountCapability(ext4), blockCapability()} {
+			Expect(publishAt(ctx, path, capability)).To(failWith(codes.FailedPrecondition, advice))
+			staging = path
+			Expect(publishAt(ctx, target, capability)).To(failWith(codes.FailedPrecondition, advice))
+			_, err := service.NodeStageVolume(ctx, &spec.NodeStageVolumeRequest{
+				VolumeId: handle, StagingTargetPath: path, VolumeCapability: capability, PublishContext: volume.publishContext(),
+			})
+			Expect(err).To(failWith(codes.FailedPrecondition, advice))
+			staging = seen
+		}
+		Expect(path).NotTo(BeAnExistingFile())
+		Expect(volume.socket().Status(ctx)).To(HaveField("Blank", true))
+	},
+		Entry("in another directory", func() string {
+			return shortTempDir() + "/k0s/kubelet/pods/uid/volumes/kubernetes.io~csi/original/mount"
+		}, "/k0s/kubelet"),
+		Entry("in one that the container has too", func() string { return "/ecvolume-test-mount" }, "Helm value kubeletDir"),
+		Entry("behind a link that leads out", func() string {
+			Expect(os.Symlink(shortTempDir()+"/unshared", dir+"/pods")).To(Succeed())
+			return dir + "/pods/mount"
+		}, "make it a bind mount"),
+		Entry("on a private mount", func() string { return remounted(dir, unix.MS_PRIVATE) + "/mount" }, "Bidirectional"),
+		Entry("on a mount that only receives", func() string { return remounted(dir, unix.MS_SLAVE) + "/mount" }, "Bidirectional"),
+	)
+
+	It("follows a link that stays within the kubelet's directory", func(ctx SpecContext) {
+		Expect(os.Mkdir(dir+"/real", 0o750)).To(Succeed())
+		Expect(os.Symlink("real", dir+"/pods")).To(Succeed())
+		target = dir + "/pods/mount"
+		Expect(publish(ctx, ext4)).To(Succeed())
+		Expect(readMounts()).To(ContainElement(HaveField("MountPoint", dir+"/real/mount")))
+	})
+
+	It("mounts a disk whose label its pod has changed", func(ctx SpecContext) {
+		relabel(device(ctx), "changed")
+		Expect(publishAt(ctx, target, blockCapability())).To(Succeed())
+	})
+
+	It("believes the label of an engine that gives no inode only while that engine serves", func(ctx SpecContext) {
+		state, err := volume.socket().Status(ctx)
+		Expect(err).NotTo(HaveOccurred())
+		state.Inode = 0
+		d, err := openDisk(ctx, state)
+		Expect(err).NotTo(HaveOccurred())
+		d.close()
+
+		By("having another volume's device take its place and its label")
+		other := newRig(ctx, "team/other", dir, capacity)
+		otherState, err := other.socket().Status(ctx)
+		Expect(err).NotTo(HaveOccurred())
+		relabel(otherState.Device, state.Label)
+		state.Device = otherState.Device
+		Expect(openDisk(ctx, state)).Error().To(failWith(codes.Unavailable, "giving up its disk"))
+		volume.killEngine()
+		Expect(openDisk(ctx, state)).Error().To(failWith(codes.Unavailable, "does not answer"))
+		other.stopEngine()
+	})
+
 	It("never formats a volume twice", func(ctx SpecContext) {
 		Expect(publish(ctx, ext4)).To(Succeed())
 		store()
@@ -110,9 +222,7 @@ var _ = Describe("The node service", func() {
 	})
 
 	It("does not format a volume that was used raw", func(ctx SpecContext) {
-		raw := mountCapability("")
-		raw.AccessType = &spec.VolumeCapability_Block{Block: &spec.VolumeCapability_BlockVolume{}}
-		Expect(publishAt(ctx, target, raw)).To(Succeed())
+		Expect(publishAt(ctx, target, blockCapability())).To(Succeed())
 		Expect(totalBytes(ctx)).To(BeEquivalentTo(capacity))
 		unmount(ctx)
 		Expect(publish(ctx, ext4)).To(failWith(codes.FailedPrecondition, "never formatted again"))

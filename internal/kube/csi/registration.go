@@ -3,6 +3,7 @@ package csi
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 
 	registration "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
@@ -16,15 +17,17 @@ type registrar struct {
 	endpoint string
 	// A refusal ends the plugin, whose restart is a fresh attempt.
 	refusals chan<- error
+	found    atomic.Bool
 }
 
-func (r registrar) GetInfo(context.Context, *registration.InfoRequest) (*registration.PluginInfo, error) {
+func (r *registrar) GetInfo(context.Context, *registration.InfoRequest) (*registration.PluginInfo, error) {
+	r.found.Store(true)
 	return &registration.PluginInfo{
 		Type: registration.CSIPlugin, Name: names.Driver, Endpoint: r.endpoint, SupportedVersions: []string{"1.0.0"},
 	}, nil
 }
 
-func (r registrar) NotifyRegistrationStatus(
+func (r *registrar) NotifyRegistrationStatus(
 	_ context.Context, status *registration.RegistrationStatus,
 ) (*registration.RegistrationStatusResponse, error) {
 	if !status.GetPluginRegistered() {

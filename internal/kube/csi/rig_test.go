@@ -15,6 +15,7 @@ import (
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/credentials"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
@@ -43,6 +44,19 @@ func shortTempDir() string {
 	Expect(err).NotTo(HaveOccurred())
 	DeferCleanup(os.RemoveAll, dir)
 	return dir
+}
+
+// newKubeletDir is a shared mount, as a Bidirectional one is in the plugin's container.
+func newKubeletDir() kubeletDir {
+	dir := shortTempDir()
+	Expect(unix.Mount(dir, dir, "", unix.MS_BIND, "")).To(Succeed())
+	DeferCleanup(unix.Unmount, dir, unix.MNT_DETACH)
+	// By way of private, so that it has no peers in the host's own mounts.
+	for _, propagation := range []uintptr{unix.MS_PRIVATE, unix.MS_SHARED} {
+		Expect(unix.Mount("", dir, "", propagation, "")).To(Succeed())
+	}
+	Expect(os.Mkdir(kubeletDir(dir).registry(), 0o750)).To(Succeed())
+	return kubeletDir(dir)
 }
 
 // rig does for one volume what the operator does in a cluster: it runs three shards, and an engine in
@@ -105,7 +119,7 @@ func (r *rig) configure(change func(*engine.Config)) {
 func (r *rig) socket() engine.Socket { return engine.SocketOf(r.socketDir, r.handle, r.generation) }
 
 func (r *rig) publishContext() map[string]string {
-	return map[string]string{GenerationKey: fmt.Sprint(r.generation)}
+	return map[string]string{GenerationKey: fmt.Sprint(r.generation), OwnerKey: "original"}
 }
 
 func (r *rig) startEngine(ctx context.Context) {

@@ -27,11 +27,12 @@ var _ = Describe("csi-sanity", func() {
 			config.ControllerDialOptions = append(config.ControllerDialOptions, grpc.WithUnaryInterceptor(cluster.makeRoom))
 
 			BeforeAll(func() {
-				dir := shortTempDir()
+				kubelet := newKubeletDir()
+				dir := string(kubelet)
 				cluster.socketDir, cluster.rigs = dir, map[string]*rig{}
-				config.Address, config.ControllerAddress = nodeSocket(dir), filepath.Join(dir, "controller")
+				config.Address, config.ControllerAddress = kubelet.pluginSocket(), filepath.Join(dir, "controller")
 				config.StagingPath, config.TargetPath = filepath.Join(dir, "staging"), filepath.Join(dir, "pod")
-				serveInBackground(func(ctx context.Context) error { return serveNode(ctx, dir, newNode("node", dir), GinkgoLogr) })
+				serveInBackground(func(ctx context.Context) error { return serveNode(ctx, newNode("node", kubelet, dir), nil, GinkgoLogr) })
 				serveInBackground(func(ctx context.Context) error {
 					return serveController(ctx, config.ControllerAddress, api, GinkgoLogr)
 				})

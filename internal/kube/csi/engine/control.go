@@ -28,8 +28,9 @@ const (
 
 // Status is what an engine tells the node plugin. An engine of an older release may be answering.
 type Status struct {
-	// Device and Label are the arguments of blockdev.Open.
+	// Device and Inode are the arguments of blockdev.Open. The first release gives and reads Label in place of Inode.
 	Device   string `json:"device"`
+	Inode    uint64 `json:"inode,omitempty"`
 	Label    string `json:"label"`
 	Capacity int64  `json:"capacity"`
 	// Blank is the engine's word that no file system was ever completed and nothing was stored raw.
@@ -41,6 +42,9 @@ type Status struct {
 	// Waiting says in words what I/O waits for, if it does. An older engine leaves WaitingFor empty.
 	Waiting    string            `json:"waiting"`
 	WaitingFor volume.WaitReason `json:"waitingFor,omitempty"`
+
+	// socket is where this was heard.
+	socket Socket
 }
 
 // Socket is the path at which one engine listens once its disk is ready.
@@ -93,7 +97,7 @@ func (s Socket) label() string { return strings.TrimSuffix(filepath.Base(string(
 
 // Status asks the engine how it is.
 func (s Socket) Status(ctx context.Context) (Status, error) {
-	var status Status
+	status := Status{socket: s}
 	body, err := s.call(ctx, http.MethodGet, statusPath)
 	if err == nil {
 		err = json.Unmarshal(body, &status)

@@ -202,7 +202,7 @@ func (e *engine) listen(ctx context.Context) (*http.Server, error) {
 func (e *engine) status() Status {
 	stats := e.volume.Stats()
 	return Status{
-		Device: e.disk.Path(), Label: e.socket.label(), Capacity: e.diskCapacity.Load(),
+		Device: e.disk.Path(), Inode: e.disk.Inode(), Label: e.socket.label(), Capacity: e.diskCapacity.Load(),
 		Blank: !e.volume.HoldsData(), Stopping: e.stopping.Load(),
 		WriteShards: stats.WriteSet, Shards: e.shardCount, Waiting: stats.Waiting, WaitingFor: stats.WaitingFor,
 	}
