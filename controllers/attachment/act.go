@@ -62,6 +62,9 @@ func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Re
 		attachment.Status = storagev1.VolumeAttachmentStatus{
 			Attached: true, AttachmentMetadata: map[string]string{csi.GenerationKey: seen.pod.Annotations[generationAnnotation]},
 		}
+		if seen.Owner != nil {
+			attachment.Status.AttachmentMetadata[csi.OwnerKey] = seen.Owner.Name
+		}
 		err = r.Status().Patch(ctx, attachment, patch)
 	case markLost:
 		err = r.setMetadata(ctx, attachment, map[string]string{lostKey: attachment.Status.AttachmentMetadata[csi.GenerationKey]})
@@ -111,15 +114,15 @@ func (r *reconciler) reportError(ctx context.Context, attachment *storagev1.Volu
 // startPod stores the generation before a pod has it, so a crash in between skips a number and never repeats one.
 func (r *reconciler) startPod(ctx context.Context, seen observed) error {
 	// A new PV has no count; the shards remember the last generation that reached them.
-	last, _ := strconv.ParseInt(seen.pv.Annotations[generationAnnotation], 10, 64)
+	last, _ := strconv.ParseInt(seen.Owner.Annotations[generationAnnotation], 10, 64)
 	last = max(last, seen.volume.Status.AttachmentGeneration, 0)
 	if last >= shardset.MaxGeneration {
 		return r.reportError(ctx, seen.attachment, fmt.Sprintf("attachment generation %d is the last there can be", last))
 	}
 	generation := uint32(last + 1)
-	patch := lockedPatch(seen.pv)
-	metav1.SetMetaDataAnnotation(&seen.pv.ObjectMeta, generationAnnotation, fmt.Sprint(generation))
-	if err := r.Patch(ctx, seen.pv, patch); err != nil {
+	patch := lockedPatch(seen.Owner)
+	metav1.SetMetaDataAnnotation(&seen.Owner.ObjectMeta, generationAnnotation, fmt.Sprint(generation))
+	if err := r.Patch(ctx, seen.Owner, patch); err != nil {
 		return err
 	}
 	if err := r.ensureBudget(ctx, seen.attachment); err != nil {

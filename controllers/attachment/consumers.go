@@ -2,24 +2,31 @@ package attachment
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
-// consumers returns the unfinished pods that use the volume on the attachment's node.
-func (r *reconciler) consumers(ctx context.Context, seen observed) ([]corev1.Pod, error) {
-	if seen.pv == nil || seen.pv.Spec.ClaimRef == nil {
+// consumers returns the unfinished pods that use a PV on the attachment's node.
+func (r *reconciler) consumers(ctx context.Context, seen observed, pv *corev1.PersistentVolume) ([]corev1.Pod, error) {
+	key, ok := csi.ClaimOf(pv)
+	if !ok {
 		return nil, nil
 	}
-	claim := seen.pv.Spec.ClaimRef
+	// A released PV goes on naming its PVC, and another may have that name by now.
+	claim, err := find[corev1.PersistentVolumeClaim](ctx, r, key)
+	if err != nil || claim != nil && claim.Spec.VolumeName != "" && claim.Spec.VolumeName != pv.Name {
+		return nil, err
+	}
 	var pods corev1.PodList
-	err := r.live.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{"spec.nodeName": seen.attachment.Spec.NodeName})
-	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return !storage.Uses(&pod, claim.Name) }), err
+	err = r.live.List(ctx, &pods, client.InNamespace(key.Namespace), client.MatchingFields{"spec.nodeName": seen.attachment.Spec.NodeName})
+	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return !storage.Uses(&pod, key.Name) }), err
 }
 
 // anyPod allows for a pod's status lagging behind its mount.
@@ -34,7 +41,16 @@ func hasMounted(pod *corev1.Pod) bool {
 // restartConsumers deletes the pods that something will make again. An engine takes its unflushed writes
 // with it, as a disk does in a power cut, so a file system that has seen them cannot carry on.
 func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affected func(*corev1.Pod) bool) error {
-	pods, err := r.consumers(ctx, seen)
+	err := r.restartConsumersOf(ctx, seen, seen.Owner, affected)
+	// The first release mounted copies too.
+	for _, pv := range seen.Copies {
+		err = errors.Join(err, r.restartConsumersOf(ctx, seen, pv, hasMounted))
+	}
+	return err
+}
+
+func (r *reconciler) restartConsumersOf(ctx context.Context, seen observed, pv *corev1.PersistentVolume, affected func(*corev1.Pod) bool) error {
+	pods, err := r.consumers(ctx, seen, pv)
 	if err != nil {
 		return err
 	}
@@ -44,13 +60,13 @@ func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affect
 		case pod.DeletionTimestamp != nil || !affected(pod):
 		case metav1.GetControllerOf(pod) == nil:
 			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
-				"The attachment pod of PVC %s has ended, and no controller would replace this pod: if its I/O fails, make it again", seen.pv.Spec.ClaimRef.Name)
+				"The attachment pod of PVC %s has ended, and no controller would replace this pod: if its I/O fails, make it again", pv.Spec.ClaimRef.Name)
 		default:
 			if err := r.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}); client.IgnoreNotFound(err) != nil {
 				return err
 			}
 			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
-				"The attachment pod of PVC %s has ended, so this pod is replaced by one with a working mount", seen.pv.Spec.ClaimRef.Name)
+				"The attachment pod of PVC %s has ended, so this pod is replaced by one with a working mount", pv.Spec.ClaimRef.Name)
 		}
 	}
 	return nil
@@ -59,9 +75,10 @@ func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affect
 // detachIfUnused deletes the attachment of a deleted node, once Kubernetes has let go of its pods.
 // Kubernetes itself would wait six minutes for that node to report an unmount.
 func (r *reconciler) detachIfUnused(ctx context.Context, seen observed) error {
-	pods, err := r.consumers(ctx, seen)
-	if err != nil || len(pods) > 0 {
-		return err
+	for _, pv := range append([]*corev1.PersistentVolume{seen.Owner}, seen.Copies...) {
+		if pods, err := r.consumers(ctx, seen, pv); err != nil || len(pods) > 0 {
+			return err
+		}
 	}
 	return client.IgnoreNotFound(r.Delete(ctx, seen.attachment, client.Preconditions{UID: &seen.attachment.UID}))
 }

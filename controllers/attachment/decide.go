@@ -9,7 +9,7 @@ import (
 // An attachment's metadata, which the kubelet hands to the node plugin, goes round these states:
 //
 //	{}                nothing can be mounted; a pod is started
-//	{generation: G}   engine G is ready, and only it is mounted from
+//	{generation: G}   engine G is ready, and only it is mounted from, through the one PV named beside it
 //	{lost: G}         engine G has ended; the pods that may have mounted it have yet to be restarted
 //
 // Each is stored before it is acted on, so no restart of the operator can leave a pod on a dead disk.
@@ -70,7 +70,7 @@ func decide(seen observed) step {
 		return backOff
 	case seen.engineEnded():
 		return stopPod
-	case serving == "" && seen.engineIsReady():
+	case serving == "" && seen.engineIsReady(), serving != "" && !seen.namesOwner():
 		return markServing
 	}
 	return updatePod

@@ -53,6 +53,7 @@ func TestDecide(t *testing.T) {
 	nodeSilent := func(o *observed) {
 		o.node.Status.Conditions = []corev1.NodeCondition{{Type: corev1.NodeReady, Status: corev1.ConditionUnknown}}
 	}
+	forCopy := func(o *observed) { o.onlyForCopy = true }
 	outOfService := func(o *observed) { o.node.Spec.Taints = []corev1.Taint{{Key: corev1.TaintNodeOutOfService}} }
 
 	for name, test := range map[string]struct {
@@ -74,6 +75,10 @@ func TestDecide(t *testing.T) {
 		"no start on a dead node":           {changes{unserved, noPod, nodeSilent}, wait},
 		"waiting for shards":                {changes{unserved, podUnready}, updatePod},
 		"ready":                             {changes{unserved}, markServing},
+		"serving, and no owner named":       {changes{func(o *observed) { o.Owner = &corev1.PersistentVolume{ObjectMeta: metav1.ObjectMeta{Name: "pv"}} }}, markServing},
+		"new, for a copy":                   {changes{unadopted, unserved, noPod, forCopy}, refuse},
+		"no new engine for a copy":          {changes{unserved, noPod, forCopy}, refuse},
+		"but one that serves goes on":       {changes{forCopy}, updatePod},
 		"serving":                           {nil, updatePod},
 		"a silent node may well be serving": {changes{nodeSilent, podUnready}, updatePod},
 
@@ -109,5 +114,41 @@ func TestDecide(t *testing.T) {
 		if got := decide(seen); got != test.want {
 			t.Errorf("%s: got %q, want %q", name, got, test.want)
 		}
+	}
+}
+
+func TestEveryWaitHasAReason(t *testing.T) {
+	failing := func(kind, reason string) func(*observed) {
+		return func(o *observed) {
+			o.volume.Status.Conditions = append(o.volume.Status.Conditions, metav1.Condition{Type: kind, Status: metav1.ConditionFalse, Reason: reason})
+		}
+	}
+	unformatted := func(o *observed) { o.pod, o.volume.Status.VolumeID = nil, "" }
+	noSpare := failing(v1alpha1.ConditionProvisioned, "Unschedulable")
+	for name, test := range map[string]struct {
+		changes []func(*observed)
+		want    string
+	}{
+		"the engine starts":          {nil, "Attaching"},
+		"and lacks only a spare":     {[]func(*observed){noSpare}, "Attaching"},
+		"it waits for shards":        {[]func(*observed){failing(v1alpha1.ConditionResponsive, "WaitingForShards")}, "WaitingForShards"},
+		"the last one stops":         {[]func(*observed){func(o *observed) { o.pod.DeletionTimestamp = new(metav1.Now()) }}, "Attaching"},
+		"the volume has no status":   {[]func(*observed){unformatted}, "Attaching"},
+		"its shards have no nodes":   {[]func(*observed){unformatted, noSpare}, "Unschedulable"},
+		"the ECVolume has gone":      {[]func(*observed){func(o *observed) { o.volume = nil }}, "Attaching"},
+		"the namespace is going":     {[]func(*observed){func(o *observed) { o.pod, o.namespace.DeletionTimestamp = nil, new(metav1.Now()) }}, "NamespaceDeleted"},
+		"the node is out of service": {[]func(*observed){func(o *observed) { o.node.Spec.Taints = []corev1.Taint{{Key: corev1.TaintNodeOutOfService}} }}, "NodeNotReady"},
+	} {
+		seen := serving()
+		seen.attachment.Status, seen.pod.Status = storagev1.VolumeAttachmentStatus{}, corev1.PodStatus{}
+		for _, change := range test.changes {
+			change(&seen)
+		}
+		if got := whyWaiting(decide(seen), seen); len(got) != 1 || got[0].Reason != test.want {
+			t.Errorf("%s: got %v, want %s", name, got, test.want)
+		}
+	}
+	if got := whyWaiting(decide(serving()), serving()); got != nil {
+		t.Errorf("an engine that serves waits for %v", got)
 	}
 }

@@ -1,6 +1,7 @@
 package attachment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -20,12 +21,17 @@ import (
 // observed is all that a decision rests on. What does not exist is nil.
 type observed struct {
 	attachment *storagev1.VolumeAttachment
-	pv         *corev1.PersistentVolume
-	volume     *v1alpha1.ECVolume
-	namespace  *corev1.Namespace
-	node       *corev1.Node
-	pod        *corev1.Pod
-	now        time.Time
+	// pv is the one that the attachment names. Kubernetes has one attachment for a handle on a node, and names the PV of
+	// the first pod there, so this may be a copy while the owner's pod waits too.
+	pv *corev1.PersistentVolume
+	csi.Ownership
+	// onlyForCopy is set if pv is a copy, and the owner has no pod on the node.
+	onlyForCopy bool
+	volume      *v1alpha1.ECVolume
+	namespace   *corev1.Namespace
+	node        *corev1.Node
+	pod         *corev1.Pod
+	now         time.Time
 }
 
 func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAttachment) (seen observed, err error) {
@@ -35,13 +41,20 @@ func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAt
 			return seen, err
 		}
 	}
-	if key, ok := VolumeOf(attachment); ok {
+	key, ok := VolumeOf(attachment)
+	if !ok && seen.pv != nil {
+		key, ok = csi.VolumeOf(seen.pv)
+	}
+	if ok {
 		if seen.volume, err = find[v1alpha1.ECVolume](ctx, r, key); err != nil {
 			return seen, err
 		}
 		if seen.namespace, err = find[corev1.Namespace](ctx, r, client.ObjectKey{Name: key.Namespace}); err != nil {
 			return seen, err
 		}
+	}
+	if err := r.observeOwnership(ctx, &seen); err != nil {
+		return seen, err
 	}
 	// A Node's absence detaches the volume, so the cache's word for it is not enough.
 	nodeKey := client.ObjectKey{Name: attachment.Spec.NodeName}
@@ -58,6 +71,24 @@ func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAt
 	}
 	seen.pod, err = find[corev1.Pod](ctx, reader, client.ObjectKey{Namespace: r.Namespace, Name: podName(attachment)})
 	return seen, err
+}
+
+func (r *reconciler) observeOwnership(ctx context.Context, seen *observed) error {
+	if seen.volume == nil {
+		seen.Owner = seen.pv
+		return nil
+	}
+	pvs, err := r.pvs(ctx, client.ObjectKeyFromObject(seen.volume))
+	if err != nil {
+		return err
+	}
+	seen.Ownership = csi.OwnershipOf(seen.volume, pvs)
+	if seen.pv = cmp.Or(seen.pv, seen.Owner); seen.pv == nil || seen.Owner != nil && seen.Owner.Name == seen.pv.Name {
+		return nil
+	}
+	pods, err := r.consumers(ctx, *seen, seen.Owner)
+	seen.onlyForCopy = len(pods) == 0
+	return err
 }
 
 func find[T any, P interface {
@@ -82,6 +113,8 @@ func (o observed) obstacle() string {
 		return "the PV's volumeHandle must be the namespace/name of an ECVolume"
 	case slices.Contains(o.pv.Spec.AccessModes, corev1.ReadWriteMany) || slices.Contains(o.pv.Spec.AccessModes, corev1.ReadOnlyMany):
 		return "a volume is attached to one node at a time: use ReadWriteOnce or ReadWriteOncePod"
+	case o.onlyForCopy:
+		return o.Refusal()
 	case !o.adopted():
 		return ""
 	case o.volume == nil:
@@ -93,6 +126,11 @@ func (o observed) obstacle() string {
 }
 
 func (o observed) adopted() bool { return controllerutil.ContainsFinalizer(o.attachment, finalizer) }
+
+// namesOwner says whether the node plugin is told the owner. An attachment of the first release names none.
+func (o observed) namesOwner() bool {
+	return o.Owner == nil || o.attachment.Status.AttachmentMetadata[csi.OwnerKey] == o.Owner.Name
+}
 
 // shardsAreGone says whether an engine would wait for ever. Deleting a namespace removes its pods, shards included.
 func (o observed) shardsAreGone() bool {

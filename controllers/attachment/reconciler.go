@@ -3,20 +3,27 @@
 package attachment
 
 import (
+	"cmp"
 	"context"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/client-go/tools/events"
+	"k8s.io/utils/clock"
 	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/waits"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -37,8 +44,10 @@ type reconciler struct {
 	client.Client
 	Options
 	// live reads users' pods, which the cache does not hold.
-	live   client.Reader
-	events events.EventRecorder
+	live      client.Reader
+	pvs       csi.PVFinder
+	events    events.EventRecorder
+	announcer *waits.Announcer
 }
 
 // Setup adds the controller to a manager.
@@ -53,6 +62,10 @@ func Setup(ctx context.Context, manager ctrl.Manager, options Options) error {
 	if err != nil {
 		return err
 	}
+	if r.pvs, err = csi.CachedPVs(ctx, manager.GetFieldIndexer(), r, "attachment.volumeHandle"); err != nil {
+		return err
+	}
+	r.announcer = waits.NewAnnouncer(r.events, clock.RealClock{})
 	return ctrl.NewControllerManagedBy(manager).
 		Named("attachment").
 		WithOptions(controller.Options{MaxConcurrentReconciles: workers}).
@@ -62,6 +75,13 @@ func Setup(ctx context.Context, manager ctrl.Manager, options Options) error {
 		Watches(&v1alpha1.ECVolume{}, r.enqueue(func(volume client.Object) client.ListOption {
 			return client.MatchingLabels(volumeLabels(client.ObjectKeyFromObject(volume)))
 		})).
+		Watches(&corev1.PersistentVolume{}, r.enqueue(func(pv client.Object) client.ListOption {
+			volume, _ := csi.VolumeOf(pv.(*corev1.PersistentVolume))
+			return client.MatchingLabels(volumeLabels(volume))
+		}), builder.WithPredicates(predicate.NewPredicateFuncs(func(pv client.Object) bool {
+			_, ours := csi.VolumeOf(pv.(*corev1.PersistentVolume))
+			return ours
+		}))).
 		Watches(&corev1.Namespace{}, r.enqueue(func(namespace client.Object) client.ListOption {
 			return client.MatchingLabels{names.NamespaceLabel: namespace.GetName()}
 		})).
@@ -87,6 +107,7 @@ func (r *reconciler) enqueue(affected func(client.Object) client.ListOption) han
 func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
 	attachment := &storagev1.VolumeAttachment{}
 	if err := r.Get(ctx, request.NamespacedName, attachment); err != nil || attachment.Spec.Attacher != names.Driver {
+		r.announcer.Forget(request.NamespacedName)
 		return ctrl.Result{}, client.IgnoreNotFound(err)
 	}
 	seen, err := r.observe(ctx, attachment)
@@ -95,6 +116,11 @@ func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.
 	}
 	next := decide(seen)
 	result, err := r.act(ctx, next, seen)
+	if err == nil {
+		var again time.Duration
+		again, err = r.explain(ctx, next, seen)
+		result.RequeueAfter = cmp.Or(result.RequeueAfter, again)
+	}
 	if apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) {
 		return ctrl.Result{RequeueAfter: staleCacheDelay}, nil
 	}

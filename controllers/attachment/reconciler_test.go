@@ -73,6 +73,14 @@ func awaitGone(ctx context.Context, object client.Object) {
 		Should(MatchError(apierrors.IsNotFound, "IsNotFound"))
 }
 
+func eventsOf(pod *corev1.Pod) func(context.Context) ([]corev1.Event, error) {
+	return func(ctx context.Context) ([]corev1.Event, error) {
+		var events corev1.EventList
+		err := api.List(ctx, &events, client.MatchingFields{"involvedObject.name": pod.Name})
+		return events.Items, err
+	}
+}
+
 func setPodStatus(ctx context.Context, pod *corev1.Pod, status corev1.PodStatus) {
 	GinkgoHelper()
 	patch := client.MergeFrom(pod.DeepCopy())
@@ -90,16 +98,17 @@ var _ = Describe("A VolumeAttachment", func() {
 	haveGeneration := func(generation string) OmegaMatcher {
 		return HaveField("ObjectMeta.Annotations", HaveKeyWithValue(generationAnnotation, generation))
 	}
-	attach := func(ctx context.Context) {
+	attachPV := func(ctx context.Context, pv string) {
 		attachment = &storagev1.VolumeAttachment{
 			ObjectMeta: metav1.ObjectMeta{Name: name},
 			Spec: storagev1.VolumeAttachmentSpec{
-				Attacher: names.Driver, NodeName: name, Source: storagev1.VolumeAttachmentSource{PersistentVolumeName: &name},
+				Attacher: names.Driver, NodeName: name, Source: storagev1.VolumeAttachmentSource{PersistentVolumeName: &pv},
 			},
 		}
 		Expect(api.Create(ctx, attachment)).To(Succeed())
 		pod = &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: system, Name: podName(attachment)}}
 	}
+	attach := func(ctx context.Context) { attachPV(ctx, name) }
 	// serve plays the kubelet.
 	serve := func(ctx context.Context) (generation string) {
 		Eventually(ctx, func(g Gomega) {
@@ -111,7 +120,7 @@ var _ = Describe("A VolumeAttachment", func() {
 		setPodStatus(ctx, pod, corev1.PodStatus{Phase: corev1.PodRunning, ContainerStatuses: []corev1.ContainerStatus{{Name: "engine", Ready: true}}})
 		generation = pod.Annotations[generationAnnotation]
 		Eventually(ctx, fresh(attachment)).Should(HaveField("Status",
-			storagev1.VolumeAttachmentStatus{Attached: true, AttachmentMetadata: map[string]string{"generation": generation}}))
+			storagev1.VolumeAttachmentStatus{Attached: true, AttachmentMetadata: map[string]string{"generation": generation, "pv": name}}))
 		return generation
 	}
 	consumer := func(ctx context.Context, node, claim string, owners ...metav1.OwnerReference) *corev1.Pod {
@@ -194,11 +203,7 @@ var _ = Describe("A VolumeAttachment", func() {
 		for _, spared := range []*corev1.Pod{bare, elsewhere, other} {
 			Expect(fresh(spared)(ctx)).NotTo(beDeleted)
 		}
-		Eventually(ctx, func() ([]corev1.Event, error) {
-			var events corev1.EventList
-			err := api.List(ctx, &events, client.MatchingFields{"involvedObject.name": bare.Name})
-			return events.Items, err
-		}).Should(ContainElement(HaveField("Reason", "AttachmentLost")))
+		Eventually(ctx, eventsOf(bare)).Should(ContainElement(HaveField("Reason", "AttachmentLost")))
 	})
 
 	It("restarts a running pod, but not a waiting one, when it is deleted by hand", func(ctx SpecContext) {
@@ -210,6 +215,45 @@ var _ = Describe("A VolumeAttachment", func() {
 		Eventually(ctx, fresh(pod)).Should(beDeleted)
 		Expect(fresh(running)(ctx)).To(beDeleted)
 		Expect(fresh(waiting)(ctx)).NotTo(beDeleted)
+	})
+
+	It("is refused for a copy of the PV, and serves the original once its pod comes to that node", func(ctx SpecContext) {
+		pv := &corev1.PersistentVolume{}
+		Expect(api.Get(ctx, client.ObjectKey{Name: name}, pv)).To(Succeed())
+		pv.Name, pv.ResourceVersion, pv.Spec.ClaimRef.Name = "copy-"+name, "", "copy"
+		Expect(api.Create(ctx, pv)).To(Succeed())
+		Eventually(ctx, func() error { return cached.Get(ctx, client.ObjectKeyFromObject(volume), &v1alpha1.ECVolume{}) }).Should(Succeed())
+		waiting := consumer(ctx, name, "copy", replicaSet)
+		attachPV(ctx, pv.Name)
+		Eventually(ctx, fresh(attachment)).Should(HaveField("Status.AttachError", HaveField("Message", ContainSubstring("belongs to PV "+name))))
+		Expect(fresh(attachment)(ctx)).To(HaveField("ObjectMeta.Finalizers", BeEmpty()))
+		Expect(api.Get(ctx, client.ObjectKeyFromObject(pod), &corev1.Pod{})).To(MatchError(apierrors.IsNotFound, "IsNotFound"))
+
+		served := consumer(ctx, name, name, replicaSet)
+		serve(ctx)
+		Expect(fresh(pv)(ctx)).To(HaveField("ObjectMeta.Annotations", BeEmpty()))
+		Expect(api.Delete(ctx, pod, client.GracePeriodSeconds(0))).To(Succeed())
+		Eventually(ctx, fresh(served)).Should(beDeleted)
+		serve(ctx)
+		Expect(fresh(waiting)(ctx)).NotTo(beDeleted)
+	})
+
+	It("tells its pod what the volume waits for, without making Kubernetes back off", func(ctx SpecContext) {
+		volume.Status = v1alpha1.ECVolumeStatus{Conditions: []metav1.Condition{{
+			Type: v1alpha1.ConditionProvisioned, Status: metav1.ConditionFalse, LastTransitionTime: metav1.Now(),
+			Reason: "QuotaExceeded", Message: "exceeded quota: compute",
+		}}}
+		Expect(api.Status().Update(ctx, volume)).To(Succeed())
+		Eventually(ctx, func() (string, error) {
+			seen := &v1alpha1.ECVolume{}
+			err := cached.Get(ctx, client.ObjectKeyFromObject(volume), seen)
+			return seen.ResourceVersion, err
+		}).Should(Equal(volume.ResourceVersion))
+		waiting := consumer(ctx, name, name)
+		attach(ctx)
+		Eventually(ctx, eventsOf(waiting)).Should(ConsistOf(And(
+			HaveField("Type", "Warning"), HaveField("Reason", "QuotaExceeded"), HaveField("Message", "ECVolume "+name+": exceeded quota: compute"))))
+		Expect(fresh(attachment)(ctx)).To(HaveField("Status.AttachError", BeNil()))
 	})
 
 	It("says why it cannot attach", func(ctx SpecContext) {

@@ -13,7 +13,8 @@ import (
 )
 
 type observed struct {
-	volume *v1alpha1.ECVolume
+	volume    *v1alpha1.ECVolume
+	ownership csi.Ownership
 	// pv and claim are nil unless they are this volume's.
 	pv    *corev1.PersistentVolume
 	claim *corev1.PersistentVolumeClaim

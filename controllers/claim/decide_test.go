@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -93,7 +94,7 @@ func TestDecide(t *testing.T) {
 
 func TestNamespacesDoNotShareAPV(t *testing.T) {
 	name := func(namespace, name string) string {
-		return pvName(&v1alpha1.ECVolume{ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: name}})
+		return csi.PVName(&v1alpha1.ECVolume{ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: name}})
 	}
 	if name("a-b", "c") == name("a", "b-c") || name("a", "c") == name("b", "c") {
 		t.Error("two ECVolumes have one PV")

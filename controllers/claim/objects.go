@@ -1,9 +1,6 @@
 package claim
 
 import (
-	"crypto/sha256"
-	"fmt"
-
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -16,14 +13,6 @@ import (
 // storageClass provisions nothing. Kubernetes lets a PVC grow only if it has a class that allows it.
 const storageClass = "ecvolume-static"
 
-func pvName(volume *v1alpha1.ECVolume) string {
-	if csi.IsProvisioned(volume) {
-		return volume.Name
-	}
-	sum := sha256.Sum256([]byte(csi.Handle(client.ObjectKeyFromObject(volume))))
-	return fmt.Sprintf("ecvolume-%x", sum[:16])
-}
-
 // newPV is reserved for the claim, which is nil unless it has lost an earlier PV.
 func newPV(volume *v1alpha1.ECVolume, claim *corev1.PersistentVolumeClaim) *corev1.PersistentVolume {
 	reservation := &corev1.ObjectReference{APIVersion: "v1", Kind: "PersistentVolumeClaim", Namespace: volume.Namespace, Name: volume.Name}
@@ -31,7 +20,7 @@ func newPV(volume *v1alpha1.ECVolume, claim *corev1.PersistentVolumeClaim) *core
 		reservation.UID = claim.UID
 	}
 	return &corev1.PersistentVolume{
-		ObjectMeta: metav1.ObjectMeta{Name: pvName(volume), Labels: map[string]string{names.ManagedByLabel: names.ManagedBy}},
+		ObjectMeta: metav1.ObjectMeta{Name: csi.PVName(volume), Labels: map[string]string{names.ManagedByLabel: names.ManagedBy}},
 		Spec: corev1.PersistentVolumeSpec{
 			Capacity:                      corev1.ResourceList{corev1.ResourceStorage: *volume.Status.Capacity},
 			AccessModes:                   []corev1.PersistentVolumeAccessMode{volume.Spec.Claim.AccessMode},

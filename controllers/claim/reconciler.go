@@ -1,8 +1,10 @@
-// Package claim gives each ECVolume its PV and PVC, and keeps the volume from going while it is in use.
+// Package claim gives each ECVolume its PV and PVC, tells that PVC what the volume waits for, and keeps the volume
+// from going while it is in use.
 package claim
 
 import (
 	"context"
+	"errors"
 
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
@@ -10,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/tools/events"
+	"k8s.io/utils/clock"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
@@ -17,6 +20,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/attachment"
+	"github.com/ecvolume/ecvolume/controllers/waits"
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
@@ -26,25 +30,40 @@ const conditionBound = "ClaimBound"
 
 type reconciler struct {
 	client.Client
+	observer
 	events events.EventRecorder
 }
 
-// Setup adds the controller to a manager.
+// Setup adds the controllers to a manager.
 func Setup(manager ctrl.Manager) error {
-	return ctrl.NewControllerManagedBy(manager).
-		Named("claim").
-		For(&v1alpha1.ECVolume{}).
-		Watches(&corev1.PersistentVolumeClaim{}, handler.EnqueueRequestsFromMapFunc(volumesOfClaim)).
-		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(volumeOfPV)).
-		Watches(&storagev1.VolumeAttachment{}, handler.EnqueueRequestsFromMapFunc(volumeOfAttachment)).
-		Complete(&reconciler{Client: manager.GetClient(), events: manager.GetEventRecorder("ecvolume-claim")})
+	pvs, err := csi.CachedPVs(context.Background(), manager.GetFieldIndexer(), manager.GetClient(), "claim.volumeHandle")
+	if err != nil {
+		return err
+	}
+	o, recorder := observer{cache: manager.GetClient(), pvs: pvs}, manager.GetEventRecorder("ecvolume-claim")
+	watch := func(name string) *ctrl.Builder {
+		return ctrl.NewControllerManagedBy(manager).
+			Named(name).
+			For(&v1alpha1.ECVolume{}).
+			Watches(&corev1.PersistentVolumeClaim{}, handler.EnqueueRequestsFromMapFunc(o.volumesOfClaim)).
+			Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(volumeOfPV))
+	}
+	return errors.Join(
+		watch("claim").
+			Watches(&storagev1.VolumeAttachment{}, handler.EnqueueRequestsFromMapFunc(volumeOfAttachment)).
+			Complete(&reconciler{Client: manager.GetClient(), observer: o, events: recorder}),
+		watch("claim-events").
+			Complete(&messenger{observer: o, live: manager.GetAPIReader(), announcer: waits.NewAnnouncer(recorder, clock.RealClock{})}),
+	)
 }
 
-// volumesOfClaim names both the ECVolume that a PVC may belong to and the one that may have been made for it.
-func volumesOfClaim(_ context.Context, object client.Object) []ctrl.Request {
+// volumesOfClaim names both the ECVolume that a PVC may belong to and the one behind its PV. If the cache lacks that
+// PV, its arrival names the ECVolume.
+func (o observer) volumesOfClaim(ctx context.Context, object client.Object) []ctrl.Request {
 	requests := []ctrl.Request{{NamespacedName: client.ObjectKeyFromObject(object)}}
-	if pv := object.(*corev1.PersistentVolumeClaim).Spec.VolumeName; pv != "" {
-		requests = append(requests, ctrl.Request{NamespacedName: client.ObjectKey{Namespace: object.GetNamespace(), Name: pv}})
+	pv := &corev1.PersistentVolume{}
+	if name := object.(*corev1.PersistentVolumeClaim).Spec.VolumeName; name != "" && o.cache.Get(ctx, client.ObjectKey{Name: name}, pv) == nil {
+		requests = append(requests, volumeOfPV(ctx, pv)...)
 	}
 	return requests
 }
@@ -91,42 +110,6 @@ func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.
 // isStale says whether the cache was behind. The event that it has yet to deliver brings the volume back.
 func isStale(err error) bool {
 	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || apierrors.IsNotFound(err)
-}
-
-func (r *reconciler) observe(ctx context.Context, volume *v1alpha1.ECVolume) (observed, error) {
-	seen := observed{volume: volume}
-	claimKey := client.ObjectKeyFromObject(volume)
-	attachments, err := attachment.List(ctx, r, claimKey)
-	if err != nil {
-		return seen, err
-	}
-	for i := range attachments {
-		seen.attachedTo = attachments[i].Spec.NodeName
-	}
-	pv := &corev1.PersistentVolume{}
-	if err := r.Get(ctx, client.ObjectKey{Name: pvName(volume)}, pv); client.IgnoreNotFound(err) != nil {
-		return seen, err
-	}
-	// An ECVolume's owner chooses its name and labels, so the name of a PV proves nothing.
-	if key, ok := csi.VolumeOf(pv); ok && key == claimKey {
-		seen.pv = pv
-	}
-	if csi.IsProvisioned(volume) {
-		if seen.pv == nil || pv.Spec.ClaimRef == nil {
-			return seen, nil
-		}
-		claimKey = client.ObjectKey{Namespace: pv.Spec.ClaimRef.Namespace, Name: pv.Spec.ClaimRef.Name}
-	}
-	claim := &corev1.PersistentVolumeClaim{}
-	if err := r.Get(ctx, claimKey, claim); err != nil {
-		return seen, client.IgnoreNotFound(err)
-	}
-	if claim.Spec.VolumeName == pvName(volume) {
-		seen.claim = claim
-	} else {
-		seen.nameTaken = true
-	}
-	return seen, nil
 }
 
 func (r *reconciler) act(ctx context.Context, next step, seen observed) error {
