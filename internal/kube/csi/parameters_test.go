@@ -67,6 +67,7 @@ var _ = Describe("The class with every parameter", func() {
 		Expect(parseParameters(class.Parameters)).To(HaveField("NodeSelector", map[string]string{"a": "b", "c": "1.10"}))
 	},
 		Entry(nil, `{"a":"b","c":"1.10"}`),
+		Entry(nil, "a: b\rc: '1.10'\r"),
 		Entry(nil, "a: b\r\nc: '1.10'\r\n"),
 		Entry(nil, "\n    a: b # why\n\n    c: \"1.10\""),
 		Entry(nil, "\ufeff---\na: b\nc: '1.10'\n"),

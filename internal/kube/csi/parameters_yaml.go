@@ -2,6 +2,7 @@ package csi
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -35,8 +36,8 @@ func structure[T any](into *T, check func(T) error, example string) setter {
 
 // decodeYAML guesses nothing: no field is unknown or given twice, and 1.10 does not become the string "1.1".
 func decodeYAML[T any](text string, into *T) error {
+	text = strings.TrimPrefix(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimPrefix(text, "\ufeff")), "---\n")
 	// The parser ignores whatever follows a complete document, but not what follows a list's item.
-	text = strings.TrimPrefix(strings.TrimPrefix(text, "\ufeff"), "---\n")
 	encoded, err := yaml.YAMLToJSONStrict([]byte("- " + strings.ReplaceAll(text, "\n", "\n  ")))
 	if err != nil {
 		return err
@@ -49,10 +50,11 @@ func decodeYAML[T any](text string, into *T) error {
 	decoder.DisallowUnknownFields()
 	err = decoder.Decode(into)
 	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		where := cmp.Or(mismatch.Field, "it")
 		if mismatch.Type.Kind() == reflect.String && (mismatch.Value == "number" || mismatch.Value == "bool") {
-			return fmt.Errorf("a %s needs quotes here", mismatch.Value)
+			return fmt.Errorf("%s has a %s that needs quotes", where, mismatch.Value)
 		}
-		return fmt.Errorf("it has an unexpected %s", mismatch.Value)
+		return fmt.Errorf("%s has an unexpected %s", where, mismatch.Value)
 	}
 	return err
 }
