@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -51,17 +52,23 @@ func (s *subject) codeMismatch() decide.Obstacle {
 func (d *disks) act(ctx context.Context, plan decide.Plan) {
 	justFormatted := d.observed.JustFormatted
 	for _, disk := range plan.Admit {
-		marked := d.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
+		err := d.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
 			metav1.SetMetaDataAnnotation(&claim.ObjectMeta, admittedAnnotation, "true")
 		})
-		if marked && justFormatted {
+		if d.api.did(err) && justFormatted {
 			justFormatted = false
 			d.report.event(nil, corev1.EventTypeNormal, "Formatted", fmt.Sprintf("Formatted the shards as volume %s", d.id))
 		}
 	}
+	var rules allowance
+	if len(plan.NewDisks) > 0 {
+		var err error
+		rules, err = readAllowance(ctx, d.api.live, d.key.Namespace)
+		d.api.did(err)
+	}
 	for _, disk := range plan.NewDisks {
 		// A pass that does not see this PVC yet arrives at the same name, so there is never a second replacement.
-		if claim := d.newClaim(disk); d.api.create(ctx, claim) && disk.Reason != "" {
+		if claim := d.newClaim(disk, rules); d.api.create(ctx, claim) && disk.Reason != "" {
 			replacements.Inc()
 			d.report.event(claim, corev1.EventTypeWarning, "ReplacingShard", fmt.Sprintf("Replacing shard %d with %s: %s", disk.Index, claim.Name, disk.Reason))
 		}
@@ -77,24 +84,21 @@ func (d *disks) act(ctx context.Context, plan decide.Plan) {
 		}
 		d.report.event(claim, corev1.EventTypeNormal, "ShardRemoved", fmt.Sprintf("Removed %s: %s", removal.Disk.Name, removal.Reason))
 	}
-	for _, disk := range plan.Grow {
-		if d.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) {
-			claim.Spec.Resources.Requests = storageOf(d.observed.DiskBytes)
-		}) {
-			d.report.event(named(d.claims.Items, disk.Name), corev1.EventTypeNormal, "Resizing", "Asked PVC "+disk.Name+" to grow")
-		}
+	for _, resize := range plan.Resize {
+		d.resize(ctx, resize)
 	}
 }
 
-func (d *disks) newClaim(disk decide.NewDisk) *corev1.PersistentVolumeClaim {
+func (d *disks) newClaim(disk decide.NewDisk, rules allowance) *corev1.PersistentVolumeClaim {
 	// A replacement is made for the capacity in force, so that growth which cannot happen does not block healing.
 	capacity := cmp.Or(d.observed.Room, d.observed.Capacity)
+	least := rules.ruleFor(corev1.ResourceStorage).least
 	claim := &corev1.PersistentVolumeClaim{
 		ObjectMeta: d.shardMeta(disk.Index, disk.Incarnation),
 		Spec: corev1.PersistentVolumeClaimSpec{
 			AccessModes:      []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
 			StorageClassName: d.storageClass,
-			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(diskBytes(d.observed, capacity))},
+			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(max(diskBytes(d.observed, capacity), least.Value()))},
 		},
 	}
 	// With an owner, a cascading delete would defeat Retain.
@@ -107,14 +111,14 @@ func storageOf(bytes int64) corev1.ResourceList {
 	return corev1.ResourceList{corev1.ResourceStorage: *resource.NewQuantity(bytes, resource.BinarySI)}
 }
 
-func (d *disks) patchClaim(ctx context.Context, name string, change func(*corev1.PersistentVolumeClaim)) bool {
+func (d *disks) patchClaim(ctx context.Context, name string, change func(*corev1.PersistentVolumeClaim)) error {
 	before := named(d.claims.Items, name)
 	if before == nil {
-		return false
+		return apierrors.NewNotFound(corev1.Resource("persistentvolumeclaims"), name)
 	}
 	after := before.DeepCopy()
 	change(after)
-	return d.api.did(d.api.client.Patch(ctx, after, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{})))
+	return d.api.client.Patch(ctx, after, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 }
 
 // diskBytes is the size of a shard's PVC. A file system keeps part of it for its journal, its tables and root.

@@ -36,6 +36,10 @@ type cluster struct {
 	holdJobs bool
 	// holdIf, if set, does the same for some of them.
 	holdIf func(*corev1.Pod) bool
+	// cloudDisks makes new PVs those of a CSI driver, named as the namespace is, that any node can attach.
+	cloudDisks bool
+	// sidecars has each Job's pod report a first container that never ends.
+	sidecars bool
 	// noMetrics spares each shard a second listener.
 	noMetrics bool
 	// mostJobs is the most Jobs that were ever unfinished at once, and ranJobs are all that were seen, in order.
@@ -164,7 +168,7 @@ func (c *cluster) schedule(ctx context.Context, pod *corev1.Pod, claim *corev1.P
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.nodes)) {
 		allowed, _ := nodeaffinity.GetRequiredNodeAffinity(pod).Match(c.nodes[name])
-		if !allowed || !c.up(name) || crowded(pod, name, pods) || claim != nil && claim.Spec.VolumeName != "" && claim.Annotations[nodeAnnotation] != name {
+		if !allowed || !c.up(name) || crowded(pod, name, pods) || claim != nil && claim.Spec.VolumeName != "" && !c.cloudDisks && claim.Annotations[nodeAnnotation] != name {
 			continue
 		}
 		if claim != nil && claim.Status.Phase != corev1.ClaimBound && c.bind(ctx, claim, name) != nil {
@@ -211,6 +215,10 @@ func (c *cluster) bind(ctx context.Context, claim *corev1.PersistentVolumeClaim,
 				MatchExpressions: []corev1.NodeSelectorRequirement{{Key: corev1.LabelHostname, Operator: corev1.NodeSelectorOpIn, Values: []string{node}}},
 			}}}},
 		},
+	}
+	if c.cloudDisks {
+		pv.Spec.NodeAffinity = nil
+		pv.Spec.PersistentVolumeSource = corev1.PersistentVolumeSource{CSI: &corev1.CSIPersistentVolumeSource{Driver: c.name, VolumeHandle: claim.Name}}
 	}
 	if err := client.IgnoreAlreadyExists(env.Client.Create(ctx, pv)); err != nil {
 		return err

@@ -23,6 +23,7 @@ func declared(volume *v1alpha1.ECVolume, now time.Time) decide.Volume {
 		Shards:        make([]decide.Shard, spec.Shards()),
 		Formatted:     status.VolumeID != "",
 		Deleting:      volume.DeletionTimestamp != nil,
+		MaxPerDomain:  int(spec.MaxShardsPerDomain),
 		GracePeriod:   duration(spec.Repair.NodeLossGracePeriod),
 		ReadableSince: now,
 		Capacity:      spec.Capacity.Value(),

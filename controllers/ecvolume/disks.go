@@ -26,6 +26,8 @@ type disks struct {
 	*scope
 	// storageClass is that of new PVCs.
 	storageClass *string
+	// cannotGrow is set if the API server refused to let a PVC ask for more.
+	cannotGrow decide.Obstacle
 }
 
 // observe finds the disks of each shard, and the volume's id and capacity that they imply.
@@ -38,8 +40,8 @@ func (d *disks) observe(ctx context.Context) error {
 	}
 	switch v, status := d.observed, d.report.status; {
 	case !v.Formatted:
-		// The capacity may be raised while the PVCs are binding. The volume is formatted for the smallest, and then grows.
-		v.Room, v.W = cmp.Or(d.provisionedCapacity(), v.Capacity), minWriteShards(&d.volume.Spec)
+		// The capacity may change while the PVCs are binding. The volume is formatted for the smallest, and then grows.
+		v.Room, v.W = min(cmp.Or(d.provisionedCapacity(), v.Capacity), v.Capacity), minWriteShards(&d.volume.Spec)
 	case status.Capacity != nil:
 		v.Room = status.Capacity.Value()
 	default:
@@ -124,8 +126,7 @@ func (d *disks) observeDisk(ctx context.Context, disk *decide.Disk) error {
 			return err
 		}
 	}
-	disk.Node, err = nodes{d.scope}.holding(ctx, pod, pv)
-	return err
+	return nodes{d.scope}.locate(ctx, disk, pod, pv)
 }
 
 func (d *disks) observeClaim(ctx context.Context, claim *corev1.PersistentVolumeClaim, disk *decide.Disk) (*corev1.PersistentVolume, error) {
@@ -133,6 +134,8 @@ func (d *disks) observeClaim(ctx context.Context, claim *corev1.PersistentVolume
 	disk.MoveRequested = claim.Annotations[v1alpha1.ReplaceAnnotation] == "true"
 	disk.OtherClass = d.storageClass != nil && claim.Spec.StorageClassName != nil && *d.storageClass != *claim.Spec.StorageClassName
 	disk.RequestedBytes, disk.Bytes = claim.Spec.Resources.Requests.Storage().Value(), claim.Status.Capacity.Storage().Value()
+	disk.MadeFor, _ = strconv.ParseInt(claim.Annotations[capacityAnnotation], 10, 64)
+	disk.Growth = growthOf(claim)
 
 	var pv *corev1.PersistentVolume
 	var err error
@@ -163,10 +166,8 @@ func (d *disks) observeClaim(ctx context.Context, claim *corev1.PersistentVolume
 func (d *disks) provisionedCapacity() int64 {
 	var least int64
 	for disk := range d.observed.Disks {
-		if claim := named(d.claims.Items, disk.Name); claim != nil {
-			if capacity, err := strconv.ParseInt(claim.Annotations[capacityAnnotation], 10, 64); err == nil && capacity > 0 {
-				least = min(cmp.Or(least, capacity), capacity)
-			}
+		if disk.MadeFor > 0 {
+			least = min(cmp.Or(least, disk.MadeFor), disk.MadeFor)
 		}
 	}
 	return least

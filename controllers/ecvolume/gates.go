@@ -16,12 +16,12 @@ import (
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
-// A pod's readiness gate also remembers two things across restarts of the operator.
+// A pod's status remembers two things across restarts of the operator.
 const (
-	// admittedReason says that the pod's disk has the admitted mark.
+	// admittedReason, on the readiness gate, says that the pod's disk has the admitted mark.
 	admittedReason = "Admitted"
-	// silentMessage dates the moment when a running pod on a working node stopped answering.
-	silentMessage = "The shard does not answer."
+	// silentCondition is true from the moment when a running pod on a working node stopped answering.
+	silentCondition corev1.PodConditionType = "ecvolume.io/silent"
 )
 
 // setGates makes Ready, and with it the disruption budget, count only the shards that hold all their data.
@@ -44,15 +44,21 @@ func (p *pods) setGates(ctx context.Context) (allSet bool) {
 		if serving && disk.Ready() {
 			gate.Status = corev1.ConditionTrue
 		}
+		silent := corev1.PodCondition{Type: silentCondition, Status: corev1.ConditionFalse, LastTransitionTime: gate.LastTransitionTime}
 		if serving && disk.Pod.State == decide.PodRunning && disk.Health.State == shardset.Unreachable && disk.Node.DownSince.IsZero() {
-			gate.Message = silentMessage
+			silent.Status = corev1.ConditionTrue
 		}
-		old := podCondition(before, names.CurrentGate)
-		if (old.Status == corev1.ConditionTrue) == (gate.Status == corev1.ConditionTrue) && old.Reason == gate.Reason && old.Message == gate.Message {
+		news := slices.DeleteFunc([]corev1.PodCondition{gate, silent}, func(condition corev1.PodCondition) bool {
+			old := podCondition(before, condition.Type)
+			return (old.Status == corev1.ConditionTrue) == (condition.Status == corev1.ConditionTrue) && old.Reason == condition.Reason
+		})
+		if len(news) == 0 {
 			continue
 		}
 		after := before.DeepCopy()
-		after.Status.Conditions = append(slices.DeleteFunc(after.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == gate.Type }), gate)
+		for _, condition := range news {
+			after.Status.Conditions = append(slices.DeleteFunc(after.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == condition.Type }), condition)
+		}
 		allSet = p.api.did(p.api.client.Status().Patch(ctx, after, client.StrategicMergeFrom(before, client.MergeFromWithOptimisticLock{}))) && allSet
 	}
 	return allSet

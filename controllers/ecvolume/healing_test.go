@@ -228,7 +228,7 @@ var _ = Describe("Healing", func() {
 		}).Should(MatchError(ContainSubstring("exceeded quota")))
 
 		remove(pv())
-		Eventually(v.status).Should(haveCondition(v1alpha1.ConditionProvisioned, "RequestFailed"))
+		Eventually(v.status).Should(haveCondition(v1alpha1.ConditionProvisioned, "QuotaExceeded"))
 		powerOn()
 		Eventually(v.status).Should(HaveField("LastRepair", HaveValue(HaveField("Shards", ConsistOf(int32(0))))))
 		remove(quota)

@@ -77,12 +77,12 @@ func (h health) hear(ctx context.Context, a *answer) {
 	if a.health.N != 0 && v.Formatted {
 		// Retained shards keep what they were formatted with, whatever the new manifest says.
 		v.W, v.SparePercent = a.health.MinWriteShards, a.health.SparePercent
-		if v.Room == 0 || a.health.Capacity >= v.Room+pageSize {
+		if v.Room == 0 || a.health.Capacity >= v.Room+shardset.PageSize {
 			v.Room = a.health.Capacity
 		}
 		h.report.status.AttachmentGeneration = max(h.report.status.AttachmentGeneration, int64(a.health.Generation))
 	}
-	v.DiskBytes, v.ShardBytes = diskBytes(v, v.Capacity), volume.ShardBytes(v.Room, v.K, v.SparePercent)
+	v.DiskBytes, v.ShardBytes = diskBytes(v, max(v.Capacity, v.Room)), volume.ShardBytes(v.Room, v.K, v.SparePercent)
 
 	for i, shard := range v.Shards {
 		if disk := shard.Primary(); disk != nil && i < len(a.health.Shards) {
@@ -97,6 +97,3 @@ func (h health) hear(ctx context.Context, a *answer) {
 		}
 	}
 }
-
-// pageSize is what the shards round a capacity up to.
-const pageSize = 4096

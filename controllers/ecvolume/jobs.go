@@ -16,6 +16,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
@@ -36,7 +37,7 @@ const (
 	jobPatience = "1m"
 )
 
-// jobs looks after a volume's repair and scrub Jobs.
+// jobs looks after a volume's repair, recovery and scrub Jobs.
 type jobs struct {
 	*scope
 	template         *template
@@ -44,6 +45,8 @@ type jobs struct {
 	shortestScrubLeg time.Duration
 	// queued is true if the plan's repair had to wait for its turn.
 	queued bool
+	// consent is the request for a recovery that has not been answered, if there is one.
+	consent v1alpha1.RecoveryRequest
 }
 
 func (j *jobs) act(ctx context.Context, plan decide.Plan) {
@@ -55,15 +58,20 @@ func (j *jobs) act(ctx context.Context, plan decide.Plan) {
 		j.api.remove(ctx, j.job(scrubJobs))
 	}
 
+	j.endOutstayers(ctx)
+	j.closeRecovery(ctx, plan.CannotRecover)
+
 	switch {
 	case v.Repair != nil:
 		j.repairs.leave(j.key)
 	case plan.RepairSoon:
 		j.repairs.wait(j.key, v.Margin(), v.Now)
-	case plan.Repair == nil:
+	case plan.Repair == nil && plan.Recover == nil:
 		j.repairs.stopWaiting(j.key)
 	case !j.takeTurn(ctx, j.repairs, repairJobs):
 		j.queued = true
+	case plan.Recover != nil:
+		j.startRecovery(ctx, plan.Recover)
 	default:
 		if job := j.repairJob(plan.Repair); j.startJob(ctx, j.repairs, job) {
 			j.report.event(job, corev1.EventTypeNormal, "RepairStarted", fmt.Sprintf("Job %s is repairing %s", job.Name, decide.NameShards(plan.Repair.Indexes)))
@@ -77,6 +85,15 @@ func (j *jobs) act(ctx context.Context, plan decide.Plan) {
 		j.scrubs.stopWaiting(j.key)
 	case j.takeTurn(ctx, j.scrubs, scrubJobs):
 		j.startScrub(ctx)
+	}
+}
+
+// endOutstayers deletes a Job whose work is done and recorded, but which a sidecar keeps running and holding its turn.
+func (j *jobs) endOutstayers(ctx context.Context) {
+	for _, kind := range []jobKind{repairJobs, scrubJobs} {
+		if job := j.job(kind); job != nil && jobEnd(job) == nil && j.recorded(job) && hasCompany(new(podOfJob(job, j.pods.Items)), job) {
+			j.api.remove(ctx, job)
+		}
 	}
 }
 
@@ -105,11 +122,34 @@ func (j *jobs) startJob(ctx context.Context, q *queue, job *batchv1.Job) bool {
 		}
 	}
 	failures := len(j.api.errs)
-	created := j.api.create(ctx, job)
+	created := j.api.did(j.fitPod(ctx, job)) && j.api.create(ctx, job)
 	if len(j.api.errs) > failures {
 		q.leave(j.key)
 	}
 	return created
+}
+
+// fitPod fits a Job's pod to its namespace, and fails if a quota has no room for it. Kubernetes would take the Job,
+// and let it hold its turn with no pod and no word.
+func (j *jobs) fitPod(ctx context.Context, job *batchv1.Job) error {
+	rules, err := readAllowance(ctx, j.api.live, j.key.Namespace)
+	if err != nil {
+		return err
+	}
+	var moreMemory int64
+	if recoveryOf(job) != "" {
+		moreMemory = mapBytes(j.observed.Room)
+	}
+	j.template.fit(&job.Spec.Template.Spec, rules, moreMemory)
+	if len(rules.quotas.Items) == 0 {
+		return nil
+	}
+	pod := &corev1.Pod{ObjectMeta: *job.ObjectMeta.DeepCopy(), Spec: *job.Spec.Template.Spec.DeepCopy()}
+	j.template.decorate(&pod.ObjectMeta)
+	if err := j.api.client.Create(ctx, pod, client.DryRunAll); exceedsQuota(err) {
+		return err
+	}
+	return nil
 }
 
 func (j *jobs) repairJob(repair *decide.Repair) *batchv1.Job {
@@ -133,12 +173,18 @@ func (j *jobs) repairJob(repair *decide.Repair) *batchv1.Job {
 }
 
 func (j *jobs) newJob(kind jobKind, addresses []string, args ...string) *batchv1.Job {
-	args = append(args, shardsFlag+strings.Join(addresses, ","), "--volume-id="+j.id.String(),
-		"--timeout="+jobPatience, "--summary-file="+corev1.TerminationMessagePathDefault)
 	if limit := j.bandwidth(kind); limit != "" {
 		args = append(args, bandwidthFlag+limit)
 	}
-	pod := j.template.podSpec(string(kind), names.ClientSecret(j.key.Name), args...)
+	return j.jobRunning(string(kind), kind, addresses, args...)
+}
+
+func (j *jobs) jobRunning(command string, kind jobKind, addresses []string, args ...string) *batchv1.Job {
+	args = append(args, shardsFlag+strings.Join(addresses, ","), "--volume-id="+j.id.String(),
+		"--timeout="+jobPatience, "--summary-file="+corev1.TerminationMessagePathDefault)
+	podMeta := metav1.ObjectMeta{Labels: j.labels(string(kind))}
+	j.template.decorate(&podMeta)
+	pod := j.template.podSpec(command, names.ClientSecret(j.key.Name), args...)
 	pod.RestartPolicy = corev1.RestartPolicyNever
 	pod.TerminationGracePeriodSeconds = new(int64(5))
 	return &batchv1.Job{
@@ -146,7 +192,7 @@ func (j *jobs) newJob(kind jobKind, addresses []string, args ...string) *batchv1
 		Spec: batchv1.JobSpec{
 			// The operator does the retrying, with fresh addresses.
 			BackoffLimit: new(int32(0)),
-			Template:     corev1.PodTemplateSpec{ObjectMeta: metav1.ObjectMeta{Labels: j.labels(string(kind))}, Spec: pod},
+			Template:     corev1.PodTemplateSpec{ObjectMeta: podMeta, Spec: pod},
 		},
 	}
 }
@@ -157,36 +203,4 @@ func (j *jobs) bandwidth(kind jobKind) string {
 		return ""
 	}
 	return strconv.FormatInt(limit.Value(), 10)
-}
-
-// flagOf returns the value that a Job was given for a flag, or "".
-func flagOf(job *batchv1.Job, flag string) string {
-	for _, container := range job.Spec.Template.Spec.Containers {
-		for _, arg := range container.Args {
-			if value, ok := strings.CutPrefix(arg, flag); ok {
-				return value
-			}
-		}
-	}
-	return ""
-}
-
-func indexesOf[Index int | int32](job *batchv1.Job) []Index {
-	var indexes []Index
-	for field := range strings.SplitSeq(flagOf(job, indexFlag), ",") {
-		if index, err := strconv.ParseInt(field, 10, 32); err == nil {
-			indexes = append(indexes, Index(index))
-		}
-	}
-	return indexes
-}
-
-// jobEnd returns the condition that ended a Job, or nil.
-func jobEnd(job *batchv1.Job) *batchv1.JobCondition {
-	for i, condition := range job.Status.Conditions {
-		if (condition.Type == batchv1.JobComplete || condition.Type == batchv1.JobFailed) && condition.Status == corev1.ConditionTrue {
-			return &job.Status.Conditions[i]
-		}
-	}
-	return nil
 }

@@ -160,6 +160,10 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 			status.Phase, exit.ExitCode = corev1.PodFailed, 1
 		}
 		status.ContainerStatuses = []corev1.ContainerStatus{{Name: pod.Spec.Containers[0].Name, State: corev1.ContainerState{Terminated: exit}}}
+		if c.sidecars && !isShard {
+			sidecar := corev1.ContainerStatus{Name: "proxy", State: corev1.ContainerState{Running: &corev1.ContainerStateRunning{}}}
+			status.Phase, status.ContainerStatuses = corev1.PodRunning, append([]corev1.ContainerStatus{sidecar}, status.ContainerStatuses...)
+		}
 	}
 	if !equality.Semantic.DeepEqual(status, &pod.Status) {
 		pod.Status = *status

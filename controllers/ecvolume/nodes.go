@@ -2,9 +2,13 @@ package ecvolume
 
 import (
 	"context"
+	"slices"
+	"strings"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/component-helpers/scheduling/corev1/nodeaffinity"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -14,33 +18,94 @@ import (
 // nodes says where things are, and whether those places work.
 type nodes struct{ *scope }
 
-// holding finds a disk by its pod, or else by the nodes that its PV can be reached from. Both may be nil.
-func (n nodes) holding(ctx context.Context, pod *corev1.Pod, pv *corev1.PersistentVolume) (decide.Node, error) {
-	if pod != nil && pod.Spec.NodeName != "" {
-		node, err := fetch[corev1.Node](ctx, n.api, pod.Spec.NodeName)
-		if err != nil || node == nil {
-			return decide.Node{Name: pod.Spec.NodeName, Gone: true}, err
+// locate finds a disk by its pod, or else by the nodes that its PV can be reached from. Both may be nil.
+func (n nodes) locate(ctx context.Context, disk *decide.Disk, pod *corev1.Pod, pv *corev1.PersistentVolume) (err error) {
+	if disk.Movable, err = n.movable(ctx, pv); err != nil {
+		return err
+	}
+	if pod == nil || pod.Spec.NodeName == "" {
+		if affinityOf(pv) == nil {
+			return nil
 		}
-		return n.describe(node), nil
+		reach, err := n.reach(ctx, pv)
+		disk.Node = decide.Node{Gone: true}
+		for _, node := range reach {
+			disk.Node = either(disk.Node, node)
+		}
+		return err
 	}
-	if pv == nil || pv.Spec.NodeAffinity == nil || pv.Spec.NodeAffinity.Required == nil {
-		return decide.Node{}, nil
+	node, err := fetch[corev1.Node](ctx, n.api, pod.Spec.NodeName)
+	if err != nil || node == nil {
+		disk.Node = decide.Node{Name: pod.Spec.NodeName, Gone: true}
+		return err
 	}
-	selector, err := nodeaffinity.NewNodeSelector(pv.Spec.NodeAffinity.Required)
-	if err != nil {
-		return decide.Node{}, err
+	if disk.Node = n.describe(node); disk.Movable && !disk.Node.DownSince.IsZero() {
+		reach, err := n.reach(ctx, pv)
+		disk.Refuge = slices.ContainsFunc(reach, func(node decide.Node) bool { return node.DownSince.IsZero() && !node.Cordoned })
+		return err
 	}
-	var nodes corev1.NodeList
-	if err := n.api.client.List(ctx, &nodes, client.UnsafeDisableDeepCopy); err != nil {
-		return decide.Node{}, err
+	return nil
+}
+
+func affinityOf(pv *corev1.PersistentVolume) *corev1.NodeSelector {
+	if pv == nil || pv.Spec.NodeAffinity == nil {
+		return nil
 	}
-	place := decide.Node{Gone: true}
-	for i := range nodes.Items {
-		if node := &nodes.Items[i]; selector.Match(node) {
-			place = either(place, n.describe(node))
+	return pv.Spec.NodeAffinity.Required
+}
+
+// reach returns the nodes that a PV can be reached from.
+func (n nodes) reach(ctx context.Context, pv *corev1.PersistentVolume) (reach []decide.Node, err error) {
+	var selector *nodeaffinity.NodeSelector
+	if affinity := affinityOf(pv); affinity != nil {
+		if selector, err = nodeaffinity.NewNodeSelector(affinity); err != nil {
+			return nil, err
 		}
 	}
-	return place, nil
+	var all corev1.NodeList
+	err = n.api.client.List(ctx, &all, client.UnsafeDisableDeepCopy)
+	for i := range all.Items {
+		if node := &all.Items[i]; selector == nil || selector.Match(node) {
+			reach = append(reach, n.describe(node))
+		}
+	}
+	return reach, err
+}
+
+// movable reports whether a PV can be attached to another node. One that needs no attaching, such as an NFS share,
+// does not count: nothing would keep a pod on a node that is only cut off from writing beside its successor.
+func (n nodes) movable(ctx context.Context, pv *corev1.PersistentVolume) (bool, error) {
+	if attached, err := n.attached(ctx, pv); !attached || err != nil {
+		return false, err
+	}
+	if affinity := affinityOf(pv); affinity == nil || onlyZonal(affinity) {
+		return true, nil
+	}
+	reach, err := n.reach(ctx, pv)
+	return len(reach) > 1, err
+}
+
+func (n nodes) attached(ctx context.Context, pv *corev1.PersistentVolume) (bool, error) {
+	switch {
+	case pv == nil || slices.Contains(pv.Spec.AccessModes, corev1.ReadWriteMany):
+		return false, nil
+	case pv.Spec.CSI == nil:
+		source := pv.Spec.PersistentVolumeSource
+		return source.AWSElasticBlockStore != nil || source.GCEPersistentDisk != nil || source.AzureDisk != nil ||
+			source.Cinder != nil || source.VsphereVolume != nil, nil
+	}
+	var driver storagev1.CSIDriver
+	err := n.api.client.Get(ctx, types.NamespacedName{Name: pv.Spec.CSI.Driver}, &driver, client.UnsafeDisableDeepCopy)
+	return driver.Spec.AttachRequired != nil && *driver.Spec.AttachRequired, client.IgnoreNotFound(err)
+}
+
+// onlyZonal reports whether a PV is tied to nothing smaller than a zone, which may have no second node just now.
+func onlyZonal(affinity *corev1.NodeSelector) bool {
+	return !slices.ContainsFunc(affinity.NodeSelectorTerms, func(term corev1.NodeSelectorTerm) bool {
+		return len(term.MatchFields) > 0 || slices.ContainsFunc(term.MatchExpressions, func(rule corev1.NodeSelectorRequirement) bool {
+			return !strings.HasSuffix(rule.Key, "/zone") && !strings.HasSuffix(rule.Key, "/region")
+		})
+	})
 }
 
 func (n nodes) describe(node *corev1.Node) decide.Node {

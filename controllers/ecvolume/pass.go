@@ -24,6 +24,7 @@ type scope struct {
 type pass struct {
 	*scope
 	operator    *reconciler
+	template    *template
 	credentials *credentials
 	disks       *disks
 	pods        *pods
@@ -66,6 +67,10 @@ func (p *pass) run(ctx context.Context) error {
 	}
 	survey := p.operator.surveyor.ask(p.key, health{p.scope}.question(keys))
 	health{p.scope}.hear(ctx, survey.answer.Load())
+	p.operator.shares.set(p.key, sharesOf(&p.volume.Spec, &p.volume.Status))
+	for disk := range p.observed.Disks {
+		disk.OwedToOthers = p.operator.shares.owedToOthers(p.key, disk)
+	}
 
 	plan := decide.Decide(p.observed)
 	p.act(ctx, plan)
@@ -77,7 +82,7 @@ func (p *pass) run(ctx context.Context) error {
 	if p.observed.Formatted {
 		status.VolumeID = p.id.String()
 	}
-	p.observed.Report(plan, decide.Outcome{Failure: p.api.failure, Queued: p.jobs.queued}, status)
+	p.observed.Report(plan, decide.Outcome{Failure: p.api.failure, CannotGrow: p.disks.cannotGrow, Queued: p.jobs.queued}, status)
 	if err := p.reportEngine(ctx); err != nil {
 		return err
 	}
@@ -88,6 +93,9 @@ func (p *pass) run(ctx context.Context) error {
 func (p *pass) observe(ctx context.Context) error {
 	*p.observed = declared(p.volume, time.Now())
 	if err := p.disks.observe(ctx); err != nil {
+		return err
+	}
+	if err := p.template.observe(ctx, p.api.client); err != nil {
 		return err
 	}
 	p.pods.observe()

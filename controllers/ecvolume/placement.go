@@ -10,6 +10,22 @@ import (
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
+// place gives a pod the rules that keep its disk apart from the others.
+func (p *pods) place(pod *corev1.Pod, disk *decide.Disk) {
+	placement := p.observed.Place(disk)
+	if placement.Pinned {
+		return
+	}
+	if p.karpenter.present(p.api.client.RESTMapper(), p.observed.Now) {
+		placement = p.observed.PlaceUnnamed(disk, p.volume.Spec.TopologyKey == corev1.LabelHostname)
+	}
+	pod.Spec.NodeSelector = p.volume.Spec.NodeSelector
+	pod.Spec.TopologySpreadConstraints = p.spread(disk)
+	if affinity := (corev1.Affinity{NodeAffinity: p.avoidNodes(placement), PodAntiAffinity: p.avoidDisks(placement)}); affinity != (corev1.Affinity{}) {
+		pod.Spec.Affinity = &affinity
+	}
+}
+
 // spread caps the shards in a domain. The selector leaves out the shard's other disks, but must match the pod itself:
 // the scheduler adds the pod to the count only then, and would otherwise let in one too many.
 func (p *pods) spread(disk *decide.Disk) []corev1.TopologySpreadConstraint {
@@ -39,7 +55,7 @@ func (p *pods) spread(disk *decide.Disk) []corev1.TopologySpreadConstraint {
 	return constraints
 }
 
-func (p *pods) affinity(placement decide.Placement) *corev1.Affinity {
+func (p *pods) avoidNodes(placement decide.Placement) *corev1.NodeAffinity {
 	var term corev1.NodeSelectorTerm
 	if len(placement.FullDomains) > 0 {
 		term.MatchExpressions = []corev1.NodeSelectorRequirement{
@@ -53,7 +69,20 @@ func (p *pods) affinity(placement decide.Placement) *corev1.Affinity {
 	if term.MatchExpressions == nil && term.MatchFields == nil {
 		return nil
 	}
-	return &corev1.Affinity{NodeAffinity: &corev1.NodeAffinity{
+	return &corev1.NodeAffinity{
 		RequiredDuringSchedulingIgnoredDuringExecution: &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{term}},
-	}}
+	}
+}
+
+func (p *pods) avoidDisks(placement decide.Placement) *corev1.PodAntiAffinity {
+	var terms []corev1.PodAffinityTerm
+	for _, disk := range placement.AvoidDisks {
+		terms = append(terms, corev1.PodAffinityTerm{
+			TopologyKey: corev1.LabelHostname, LabelSelector: &metav1.LabelSelector{MatchLabels: p.shardMeta(disk.Index, disk.Incarnation).Labels},
+		})
+	}
+	if terms == nil {
+		return nil
+	}
+	return &corev1.PodAntiAffinity{RequiredDuringSchedulingIgnoredDuringExecution: terms}
 }

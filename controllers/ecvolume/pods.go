@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"slices"
 	"strconv"
 
 	corev1 "k8s.io/api/core/v1"
@@ -18,7 +19,8 @@ import (
 // pods looks after the shards' pods, and their disruption budget.
 type pods struct {
 	*scope
-	template *template
+	template  *template
+	karpenter *karpenter
 }
 
 // observe finds the pods that are no longer as they would be made now.
@@ -43,20 +45,78 @@ func (p *pods) act(ctx context.Context, plan decide.Plan) {
 	for _, disk := range plan.StopPods {
 		p.stopPod(ctx, disk)
 	}
-	if disk := plan.Roll; disk != nil && p.stopPod(ctx, disk) {
+	for _, disk := range plan.Abandon {
+		p.abandon(ctx, disk)
+	}
+	if disk := plan.Roll; disk != nil && p.api.did(p.trySuccessor(ctx, disk)) && p.stopPod(ctx, disk) {
 		p.report.event(p.podOf(disk.Name), corev1.EventTypeNormal, "RestartingShard", fmt.Sprintf("Restarting shard %d with a new image or new options", disk.Index))
 	}
-	for _, disk := range plan.StartPods {
-		p.api.create(ctx, p.shardPod(disk))
+	p.start(ctx, plan.StartPods)
+	p.holdNodes(ctx)
+}
+
+func (p *pods) start(ctx context.Context, disks []*decide.Disk) {
+	if len(disks) == 0 {
+		return
+	}
+	// Without the rules the pods are tried as they are, which most namespaces admit.
+	rules, err := readAllowance(ctx, p.api.live, p.key.Namespace)
+	p.api.did(err)
+	for _, disk := range disks {
+		pod := p.shardPod(disk)
+		p.template.fit(&pod.Spec, rules, 0)
+		p.api.create(ctx, pod)
 	}
 }
 
-// stopPod deletes a pod whose disk is to stay. If the PVC was deleted a moment ago, the pod is all that still holds
-// the data, so the cache's word is not enough.
+// trySuccessor returns why the API server would refuse a disk's next pod, so that a working one is not stopped for it.
+func (p *pods) trySuccessor(ctx context.Context, disk *decide.Disk) error {
+	rules, err := readAllowance(ctx, p.api.live, p.key.Namespace)
+	if err != nil {
+		return err
+	}
+	next := p.shardPod(disk)
+	p.template.fit(&next.Spec, rules, 0)
+	wanted := next.Spec.Containers[0]
+	if err = p.api.client.Create(ctx, next, client.DryRunAll); exceedsQuota(err) {
+		// The quota has counted the present pod too.
+		var present corev1.Pod
+		if err := p.api.live.Get(ctx, client.ObjectKeyFromObject(next), &present); err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(present.Spec.Containers, func(c corev1.Container) bool { return c.Name == wanted.Name }); i >= 0 &&
+			rules.letsSwap(present.Spec.Containers[i].Resources, wanted.Resources) {
+			return nil
+		}
+	}
+	if err = client.IgnoreAlreadyExists(err); err != nil {
+		return fmt.Errorf("shard %d keeps its old pod, since a new one would be refused: %w", disk.Index, err)
+	}
+	return nil
+}
+
+// abandon deletes a pod without waiting for its kubelet, which is gone.
+func (p *pods) abandon(ctx context.Context, disk *decide.Disk) {
+	pod := p.podOf(disk.Name)
+	if pod == nil || pod.DeletionGracePeriodSeconds != nil && *pod.DeletionGracePeriodSeconds == 0 || !p.claimStays(ctx, pod) {
+		return
+	}
+	if p.api.did(p.api.client.Delete(ctx, pod, client.GracePeriodSeconds(0), client.Preconditions{UID: new(pod.UID)})) {
+		p.report.event(pod, corev1.EventTypeWarning, "ReattachingShard",
+			fmt.Sprintf("Node %s is lost, so the disk of shard %d is being attached to another", disk.Node.Name, disk.Index))
+	}
+}
+
+// stopPod deletes a pod whose disk is to stay.
 func (p *pods) stopPod(ctx context.Context, disk *decide.Disk) bool {
 	pod := p.podOf(disk.Name)
+	return p.claimStays(ctx, pod) && p.api.remove(ctx, pod)
+}
+
+// claimStays asks the API server. If the PVC was deleted a moment ago, the pod is all that still holds the data.
+func (p *pods) claimStays(ctx context.Context, pod *corev1.Pod) bool {
 	var claim corev1.PersistentVolumeClaim
-	return p.api.did(p.api.live.Get(ctx, client.ObjectKeyFromObject(pod), &claim)) && claim.DeletionTimestamp == nil && p.api.remove(ctx, pod)
+	return p.api.did(p.api.live.Get(ctx, client.ObjectKeyFromObject(pod), &claim)) && claim.DeletionTimestamp == nil
 }
 
 func (p *pods) shardPod(disk *decide.Disk) *corev1.Pod {
@@ -64,12 +124,10 @@ func (p *pods) shardPod(disk *decide.Disk) *corev1.Pod {
 	pod.Spec.Volumes = append(pod.Spec.Volumes, corev1.Volume{Name: "data", VolumeSource: corev1.VolumeSource{
 		PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: disk.Name},
 	}})
-	if placement := p.observed.Place(disk, int(p.volume.Spec.MaxShardsPerDomain)); !placement.Pinned {
-		pod.Spec.NodeSelector = p.volume.Spec.NodeSelector
-		pod.Spec.TopologySpreadConstraints = p.spread(disk)
-		pod.Spec.Affinity = p.affinity(placement)
-	}
-	pod.Annotations = map[string]string{templateAnnotation: p.template.shardHash(), placementAnnotation: hash(pod.Spec)}
+	p.place(pod, disk)
+	p.template.decorate(&pod.ObjectMeta)
+	p.template.markForAutoscalers(pod.Annotations, disk)
+	pod.Annotations[templateAnnotation], pod.Annotations[placementAnnotation] = p.template.shardHash(), hash(&pod.Spec)
 	return pod
 }
 
@@ -77,17 +135,17 @@ func observePod(pod *corev1.Pod) decide.Pod {
 	var observed decide.Pod
 	switch ready := podCondition(pod, corev1.ContainersReady); {
 	case pod.DeletionTimestamp != nil:
-		observed.State = decide.PodTerminating
+		observed.State, observed.WaitingSince = decide.PodTerminating, pod.DeletionTimestamp.Time
 	case storage.Ended(pod):
 		observed.State = decide.PodEnded
 	case pod.Spec.NodeName == "" && podCondition(pod, corev1.PodScheduled).Reason == corev1.PodReasonUnschedulable:
-		observed.State = decide.PodUnschedulable
+		observed.State, observed.WaitingSince = decide.PodUnschedulable, pod.CreationTimestamp.Time
 	case pod.Spec.NodeName == "":
-		observed.State = decide.PodUnscheduled
+		observed.State, observed.WaitingSince = decide.PodUnscheduled, pod.CreationTimestamp.Time
 	case ready.Status == corev1.ConditionTrue:
 		observed.State = decide.PodRunning
-		if gate := podCondition(pod, names.CurrentGate); gate.Message == silentMessage {
-			observed.SilentSince = gate.LastTransitionTime.Time
+		if silent := podCondition(pod, silentCondition); silent.Status == corev1.ConditionTrue {
+			observed.SilentSince = silent.LastTransitionTime.Time
 		}
 	default:
 		observed.State, observed.SilentSince = decide.PodStarting, cmp.Or(ready.LastTransitionTime.Time, pod.CreationTimestamp.Time)

@@ -23,6 +23,8 @@ type reconciler struct {
 	surveyor        *surveyor
 	engines         *engineWatcher
 	repairs, scrubs *queue
+	shares          shares
+	karpenter       karpenter
 }
 
 // Reconcile needs no timers: the surveyor brings every volume back within seconds.
@@ -48,9 +50,10 @@ func (r *reconciler) newPass(key types.NamespacedName) *pass {
 	return &pass{
 		scope:       shared,
 		operator:    r,
+		template:    template,
 		credentials: &credentials{scope: shared, namespace: r.Namespace},
 		disks:       &disks{scope: shared},
-		pods:        &pods{scope: shared, template: template},
+		pods:        &pods{scope: shared, template: template, karpenter: &r.karpenter},
 		jobs:        &jobs{scope: shared, template: template, repairs: r.repairs, scrubs: r.scrubs, shortestScrubLeg: r.ShortestScrubLeg},
 	}
 }
@@ -61,5 +64,6 @@ func (r *reconciler) forget(volume types.NamespacedName) {
 	r.engines.forget(volume)
 	r.repairs.leave(volume)
 	r.scrubs.leave(volume)
+	r.shares.set(volume, nil)
 	forgetMetrics(volume)
 }

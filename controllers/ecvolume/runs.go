@@ -3,7 +3,6 @@ package ecvolume
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"strings"
 
@@ -19,8 +18,12 @@ import (
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
-// summary is what `ecvolume repair` and `ecvolume scrub` leave as their termination message.
+// summary is what a Job's command leaves as its termination message.
 type summary struct {
+	ended metav1.Time
+
+	LostBytes        int64  `json:"lostBytes"`
+	Uncertain        bool   `json:"uncertain"`
 	Error            string `json:"error"`
 	RebuiltBytes     int64  `json:"rebuiltBytes"`
 	ReadBytes        int64  `json:"readBytes"`
@@ -39,14 +42,15 @@ func (j *jobs) observe(ctx context.Context) error {
 		return err
 	}
 	j.report.status.Repair = nil
-	if job := j.job(repairJobs); v.Repair != nil {
+	if job := j.job(repairJobs); v.Repair != nil && !v.Repair.Recovers {
 		j.report.status.Repair = &v1alpha1.RepairStatus{JobRun: startOf(job), Shards: indexesOf[int32](job)}
 	}
 	v.LastRepair, v.LastScrub, v.ScrubProgress = j.report.status.LastRepair, j.report.status.LastScrub, j.report.status.Scrub
 
 	for i := range j.pods.Items {
 		pod := &j.pods.Items[i]
-		if pod.Labels[names.ComponentLabel] != names.RepairComponent || pod.Status.Phase != corev1.PodRunning {
+		if pod.Labels[names.ComponentLabel] != names.RepairComponent || pod.Status.Phase != corev1.PodRunning ||
+			exitOf(pod, string(repairJobs)) != nil || exitOf(pod, recoverCommand) != nil {
 			continue
 		}
 		down, err := nodes{j.scope}.down(ctx, pod.Spec.NodeName)
@@ -55,7 +59,7 @@ func (j *jobs) observe(ctx context.Context) error {
 		}
 		v.Lingering = v.Lingering || !down && v.Repair == nil
 	}
-	return nil
+	return j.observeConsent(ctx)
 }
 
 func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, summary)) (*decide.Job, error) {
@@ -72,8 +76,8 @@ func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		}
 		pod = podOfJob(job, pods.Items)
 	}
-	if end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || storage.Ended(&pod)) {
-		record(job, summaryOf(end, &pod))
+	if s, ended := endingOf(job, &pod); ended {
+		record(job, s)
 		return nil, nil
 	}
 	down, err := nodes{j.scope}.down(ctx, cmp.Or(pod.Spec.NodeName, job.Spec.Template.Spec.NodeName))
@@ -84,39 +88,15 @@ func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		Running:   pod.Status.Phase == corev1.PodRunning || storage.Ended(&pod),
 		NodeDown:  down,
 		Outdated:  flagOf(job, bandwidthFlag) != j.bandwidth(kind),
+		Recovers:  recoveryOf(job) != "",
 	}, err
-}
-
-// podOfJob returns the zero Pod if the Job has none.
-func podOfJob(job *batchv1.Job, pods []corev1.Pod) corev1.Pod {
-	for i := range pods {
-		if metav1.IsControlledBy(&pods[i], job) {
-			return pods[i]
-		}
-	}
-	return corev1.Pod{}
 }
 
 // recorded reports whether the stored status already says how a Job ended.
 func (j *jobs) recorded(job *batchv1.Job) bool {
 	stored, uid := &j.volume.Status, string(job.UID)
 	return stored.LastRepair != nil && stored.LastRepair.JobUID == uid || stored.LastScrub != nil && stored.LastScrub.JobUID == uid ||
-		stored.Scrub != nil && stored.Scrub.JobUID == uid
-}
-
-func summaryOf(end *batchv1.JobCondition, pod *corev1.Pod) summary {
-	var s summary
-	cause := "its pod was deleted, or could not start"
-	for _, container := range pod.Status.ContainerStatuses {
-		if exit := container.State.Terminated; exit != nil && json.Unmarshal([]byte(exit.Message), &s) != nil {
-			lines := strings.Split(strings.TrimSpace(exit.Message), "\n")
-			cause = strings.TrimSpace(fmt.Sprintf("its pod ended with exit code %d (%s) %s", exit.ExitCode, exit.Reason, lines[len(lines)-1]))
-		}
-	}
-	if end.Type == batchv1.JobFailed {
-		s.Error = clip(cmp.Or(s.Error, pod.Status.Message, cause))
-	}
-	return s
+		stored.Scrub != nil && stored.Scrub.JobUID == uid || stored.LastRecovery != nil && stored.LastRecovery.JobUID == uid
 }
 
 func startOf(job *batchv1.Job) v1alpha1.JobRun {
@@ -125,7 +105,7 @@ func startOf(job *batchv1.Job) v1alpha1.JobRun {
 
 func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
 	run := startOf(job)
-	run.CompletionTime, run.Error = new(cmp.Or(jobEnd(job).LastTransitionTime, job.CreationTimestamp)), s.Error
+	run.CompletionTime, run.Error = new(cmp.Or(s.ended, job.CreationTimestamp)), s.Error
 	if s.Error != "" {
 		run.Failures = earlierFailures + 1
 	}
@@ -133,6 +113,10 @@ func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
 }
 
 func (j *jobs) recordRepair(job *batchv1.Job, s summary) {
+	if recoveryOf(job) != "" {
+		j.recordRecovery(job, v1alpha1.RecoveryStatus{JobRun: endOf(job, s, 0), Request: recoveryOf(job), LostBytes: s.LostBytes, Uncertain: s.Uncertain})
+		return
+	}
 	last := cmp.Or(j.report.status.LastRepair, &v1alpha1.RepairStatus{})
 	run := &v1alpha1.RepairStatus{
 		JobRun: endOf(job, s, last.Failures), Shards: indexesOf[int32](job),

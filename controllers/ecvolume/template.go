@@ -1,16 +1,19 @@
 package ecvolume
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"math"
 	"strconv"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/apimachinery/pkg/util/intstr"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -18,6 +21,9 @@ const (
 	// templateAnnotation is a hash of what a pod runs, and placementAnnotation of where it may run as well.
 	templateAnnotation  = "ecvolume.io/template"
 	placementAnnotation = "ecvolume.io/placement"
+
+	// openShiftIDsAnnotation, on a namespace, is the range from which OpenShift takes its pods' users.
+	openShiftIDsAnnotation = "openshift.io/sa.scc.uid-range"
 
 	program  = "/usr/local/bin/ecvolume"
 	dataPath = "/data"
@@ -29,6 +35,47 @@ const (
 type template struct {
 	*subject
 	image string
+	// idsAssigned is true where the cluster chooses each pod's user and groups, and refuses a pod that chooses its own.
+	idsAssigned bool
+}
+
+func (t *template) observe(ctx context.Context, cache client.Reader) error {
+	var namespace corev1.Namespace
+	// A namespace that the cache has yet to show must not make every pod look outdated, so its absence is an error.
+	err := cache.Get(ctx, types.NamespacedName{Name: t.key.Namespace}, &namespace, client.UnsafeDisableDeepCopy)
+	t.idsAssigned = namespace.Annotations[openShiftIDsAnnotation] != ""
+	return err
+}
+
+// A mesh's proxy would cut into the shards' own TLS, and keep a Job from ending.
+var (
+	noMeshLabels      = labels.Set{"sidecar.istio.io/inject": "false", "istio.io/dataplane-mode": "none", "kuma.io/sidecar-injection": "disabled"}
+	noMeshAnnotations = labels.Set{"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
+)
+
+// decorate adds the owner's labels and annotations to a pod's. They may override the defaults, but not what it has.
+func (t *template) decorate(meta *metav1.ObjectMeta) {
+	meta.Labels = labels.Merge(labels.Merge(noMeshLabels, plain(t.volume.Spec.PodLabels)), meta.Labels)
+	meta.Annotations = labels.Merge(labels.Merge(noMeshAnnotations, plain(t.volume.Spec.PodAnnotations)), meta.Annotations)
+}
+
+func plain[Value ~string](values map[string]Value) labels.Set {
+	set := labels.Set{}
+	for key, value := range values {
+		set[key] = string(value)
+	}
+	return set
+}
+
+func (t *template) securityContext() *corev1.PodSecurityContext {
+	security := &corev1.PodSecurityContext{
+		RunAsNonRoot: new(true), FSGroupChangePolicy: new(corev1.FSGroupChangeOnRootMismatch),
+		SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
+	}
+	if !t.idsAssigned {
+		security.RunAsUser, security.RunAsGroup, security.FSGroup = new(user), new(user), new(user)
+	}
+	return security
 }
 
 // podSpec is what the shard, repair and scrub pods share. It meets the restricted Pod Security level.
@@ -44,11 +91,7 @@ func (t *template) podSpec(command, secret string, args ...string) corev1.PodSpe
 			{Key: corev1.TaintNodeNotReady, Operator: corev1.TolerationOpExists, Effect: corev1.TaintEffectNoExecute},
 			{Key: corev1.TaintNodeUnreachable, Operator: corev1.TolerationOpExists, Effect: corev1.TaintEffectNoExecute},
 		}, spec.Tolerations...),
-		SecurityContext: &corev1.PodSecurityContext{
-			RunAsNonRoot: new(true), RunAsUser: new(user), RunAsGroup: new(user),
-			FSGroup: new(user), FSGroupChangePolicy: new(corev1.FSGroupChangeOnRootMismatch),
-			SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
-		},
+		SecurityContext: t.securityContext(),
 		Containers: []corev1.Container{{
 			Name:            command,
 			Image:           t.image,
@@ -71,25 +114,6 @@ func (t *template) podSpec(command, secret string, args ...string) corev1.PodSpe
 	}
 }
 
-func requirements(resources v1alpha1.Resources) corev1.ResourceRequirements {
-	if resources == (v1alpha1.Resources{}) {
-		// A pod with no requests is the first to be evicted.
-		resources.Requests = v1alpha1.ResourceAmounts{CPU: new(resource.MustParse("10m")), Memory: new(resource.MustParse("32Mi"))}
-	}
-	list := func(amounts v1alpha1.ResourceAmounts) corev1.ResourceList {
-		list := corev1.ResourceList{}
-		for name, amount := range map[corev1.ResourceName]*resource.Quantity{
-			corev1.ResourceCPU: amounts.CPU, corev1.ResourceMemory: amounts.Memory, corev1.ResourceEphemeralStorage: amounts.EphemeralStorage,
-		} {
-			if amount != nil {
-				list[name] = amount.DeepCopy()
-			}
-		}
-		return list
-	}
-	return corev1.ResourceRequirements{Requests: list(resources.Requests), Limits: list(resources.Limits)}
-}
-
 // shardTemplate is what all of a volume's shard pods share.
 func (t *template) shardTemplate() corev1.PodSpec {
 	spec := t.podSpec("shard", names.ShardSecret(t.key.Name), "--dir="+dataPath+"/shard",
@@ -105,9 +129,17 @@ func (t *template) shardTemplate() corev1.PodSpec {
 	return spec
 }
 
-func (t *template) shardHash() string { return hash(t.shardTemplate()) }
+// shardHash leaves out the limits that a namespace demands, so that a new quota restarts nothing.
+func (t *template) shardHash() string {
+	spec := &t.volume.Spec
+	if len(spec.PodLabels)+len(spec.PodAnnotations) == 0 {
+		return hash(new(t.shardTemplate()))
+	}
+	meta := metav1.ObjectMeta{Labels: plain(spec.PodLabels), Annotations: plain(spec.PodAnnotations)}
+	return hash(&corev1.PodTemplateSpec{ObjectMeta: meta, Spec: t.shardTemplate()})
+}
 
-func hash(spec corev1.PodSpec) string {
+func hash(spec interface{ Marshal() ([]byte, error) }) string {
 	encoded, _ := spec.Marshal() // cannot fail, and sorts its maps
 	sum := sha256.Sum256(encoded)
 	return hex.EncodeToString(sum[:8])

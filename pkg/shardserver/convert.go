@@ -68,7 +68,7 @@ func superblockFromProto(p *shardpb.Superblock) (Superblock, error) {
 func stateToProto(s State) *shardpb.State {
 	p := &shardpb.State{
 		Damaged: s.Damaged, Full: s.Full, Failed: s.Failed, Problem: s.Problem,
-		UsedBytes: s.UsedBytes, FreeBytes: s.FreeBytes, ChecksumFailures: s.ChecksumFailures,
+		UsedBytes: s.UsedBytes, FreeBytes: s.FreeBytes, FileSystem: s.FileSystem, ChecksumFailures: s.ChecksumFailures,
 		Features: uint32(s.Features), KnownFeatures: uint32(s.KnownFeatures),
 	}
 	if s.Incarnation != 0 {
@@ -83,7 +83,7 @@ func stateToProto(s State) *shardpb.State {
 func stateFromProto(p *shardpb.State) (s State, err error) {
 	s = State{
 		Damaged: p.GetDamaged(), Full: p.GetFull(), Failed: p.GetFailed(), Problem: p.GetProblem(),
-		UsedBytes: p.GetUsedBytes(), FreeBytes: p.GetFreeBytes(), ChecksumFailures: p.GetChecksumFailures(),
+		UsedBytes: p.GetUsedBytes(), FreeBytes: p.GetFreeBytes(), FileSystem: p.GetFileSystem(), ChecksumFailures: p.GetChecksumFailures(),
 		KnownFeatures: feature.Set(p.GetKnownFeatures()),
 	}
 	for _, h := range p.GetHoldings() {

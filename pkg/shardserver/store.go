@@ -113,6 +113,8 @@ type State struct {
 	Problem string
 
 	UsedBytes, FreeBytes int64
+	// FileSystem is the same for those shards of one machine that share FreeBytes. It is zero if it is not known.
+	FileSystem uint64
 	// ChecksumFailures counts from the start of the process.
 	ChecksumFailures uint64
 	// Holdings is in ascending order.
@@ -161,6 +163,7 @@ func (s *Store) state(inventory bool) State {
 		files = s.held.snapshot()
 	}
 	s.mu.Unlock()
+	state.FileSystem = s.dir.FileSystem()
 	if !inventory {
 		state.Manifest, state.UsedBytes = nil, s.held.usedBytes()
 		return state

@@ -15,6 +15,9 @@ const (
 	retryDiskAfter = time.Minute
 	// maxSilentDisks keeps a cause that is not the disk's, such as an image that cannot be pulled, from using up the spare PVs.
 	maxSilentDisks = 3
+	// reattachPatience is what a disk that can move gets beyond the grace period. Kubernetes waits six minutes before
+	// it detaches a disk from a node that does not answer.
+	reattachPatience = 10 * time.Minute
 )
 
 func (v *Volume) planDisks(index int, plan *Plan) {
@@ -24,7 +27,7 @@ func (v *Volume) planDisks(index int, plan *Plan) {
 		plan.Admit = append(plan.Admit, candidate)
 		return
 	}
-	if v.Formatted && v.Margin() < 0 {
+	if v.Formatted && v.Margin() < 0 && !v.givenUp(index) {
 		// Admitting a replacement would shut out a disk that may come back with the last copy.
 		return
 	}
@@ -51,6 +54,8 @@ func (v *Volume) planDisks(index int, plan *Plan) {
 	}
 	next := NewDisk{Index: index, Incarnation: shard.LastIncarnation + 1}
 	switch {
+	case v.givenUp(index) && candidate == nil:
+		next.Reason = "it was given up"
 	case len(shard.Disks) > 0:
 		if next.Reason = v.reasonToReplace(shard.Disks[len(shard.Disks)-1]); next.Reason == "" {
 			return
@@ -79,6 +84,13 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 		return "it was asked to move"
 	case disk.Claim == ClaimUnbound && disk.OtherClass && !disk.Admitted:
 		return "the StorageClass was changed before it had a PV"
+	case disk.Claim == ClaimUnbound && !v.Formatted && disk.MadeFor > v.Capacity:
+		return "the capacity was lowered before it had a PV"
+	case disk.Movable && disk.Admitted && disk.Health.State == shardset.Unreachable:
+		if v.stranded(disk) {
+			return "its disk has long failed to reach a node that works"
+		}
+		return ""
 	case disk.Node.Gone:
 		return "its node was deleted"
 	case !disk.Node.up():
@@ -94,6 +106,8 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 		return "a newer disk has taken its place"
 	case disk.Health.Failed:
 		return "its disk failed to sync"
+	case v.crowds(disk):
+		return "its new disk is in a failure domain that is full"
 	case !disk.Admitted:
 		if serving := v.Shards[disk.Index].Serving(); v.longSilent(disk) && serving != nil && disk.Incarnation-serving.Incarnation < maxSilentDisks {
 			return "the pod of its new disk does not start"
@@ -111,37 +125,18 @@ func (v *Volume) longSilent(disk *Disk) bool {
 		v.outlasted(disk.Pod.SilentSince, max(v.GracePeriod, startPatience))
 }
 
+// stranded reports whether a disk that can move has had its time to do so. One that waits for a drain to end has no limit.
+func (v *Volume) stranded(disk *Disk) bool {
+	starts := []time.Time{disk.Node.DownSince, disk.Pod.SilentSince}
+	if !disk.Node.Cordoned {
+		starts = append(starts, disk.Pod.WaitingSince)
+	}
+	return slices.ContainsFunc(starts, func(since time.Time) bool {
+		return !since.IsZero() && v.outlasted(since, v.GracePeriod+reattachPatience)
+	})
+}
+
 // outlasted starts the clock again after an outage of the whole volume, so that the last nodes to boot keep their shards.
 func (v *Volume) outlasted(since time.Time, period time.Duration) bool {
 	return v.Now.Sub(since) >= period && v.Now.Sub(v.ReadableSince) >= period
-}
-
-func (v *Volume) planGrowth(plan *Plan) {
-	if v.Capacity <= v.Room {
-		return
-	}
-	var grow []*Disk
-	roomy := true
-	for _, shard := range v.Shards {
-		for _, disk := range []*Disk{shard.Serving(), shard.Candidate()} {
-			if disk == nil || disk.Bytes >= v.DiskBytes {
-				continue
-			}
-			roomy = false
-			switch {
-			case disk.Claim != ClaimBound || disk.RequestedBytes >= v.DiskBytes:
-			case disk.Expandable:
-				grow = append(grow, disk)
-			default:
-				plan.CannotGrow = Obstacle{"ExpansionNotSupported", fmt.Sprintf("The StorageClass of PVC %s does not allow volume expansion, "+
-					"so the volume keeps its size. Allow it, or move the shards to a class that does.", disk.Name)}
-				return
-			}
-		}
-		roomy = roomy && shard.Primary() != nil
-	}
-	plan.Grow = grow
-	if roomy {
-		plan.Room = v.Capacity
-	}
 }

@@ -20,7 +20,7 @@ func ago(d time.Duration) time.Time { return now.Add(-d) }
 func healthy(changes ...change) *Volume {
 	v := &Volume{
 		Now: now, K: 4, W: 5, Shards: make([]Shard, 6), Formatted: true, Surveyed: true,
-		GracePeriod: 5 * time.Minute, ReadableSince: ago(time.Hour), Created: ago(time.Hour), ScrubInterval: 168 * time.Hour,
+		MaxPerDomain: 1, GracePeriod: 5 * time.Minute, ReadableSince: ago(time.Hour), Created: ago(time.Hour), ScrubInterval: 168 * time.Hour,
 		Capacity: 400, Room: 400, DiskBytes: 100, ShardBytes: 1000,
 	}
 	for i := range v.Shards {
@@ -137,6 +137,7 @@ func cordoned(d *Disk) { d.Node.Cordoned = true }
 func outdated(d *Disk) { d.Pod.Outdated = true }
 func moving(d *Disk)   { d.MoveRequested = true }
 func young(d *Disk)    { d.Created = now }
+func movable(d *Disk)  { d.Movable, d.Refuge = true, !d.Node.DownSince.IsZero() }
 func full(d *Disk)     { d.Health.Full = true }
 
 func free(bytes int64) trait { return func(d *Disk) { d.Health.FreeBytes = bytes } }
@@ -168,9 +169,12 @@ func describe(v *Volume, plan Plan) string {
 	each("start", plan.StartPods...)
 	each("stop", plan.StopPods...)
 	each("roll", plan.Roll)
-	each("grow", plan.Grow...)
+	each("abandon", plan.Abandon...)
+	for _, resize := range plan.Resize {
+		step(true, "ask %s for %d", resize.Disk.Name, resize.Bytes)
+	}
 	step(plan.Room != v.Room, "room %d", plan.Room)
-	step(plan.CannotGrow.Reason != "", "cannot grow")
+	step(plan.CannotGrow.Reason != "", "%s", plan.CannotGrow.Reason)
 	if repair := plan.Repair; repair != nil {
 		var targets []string
 		for _, i := range repair.Indexes {
@@ -178,6 +182,10 @@ func describe(v *Volume, plan Plan) string {
 		}
 		step(true, "repair %s on %s", strings.Join(targets, " and "), cmp.Or(repair.Node, "any node"))
 	}
+	if plan.Recover != nil {
+		step(true, "recover with %s", strings.Join(plan.Recover.Addresses, " "))
+	}
+	step(plan.CannotRecover != "", "refuse")
 	step(plan.RepairSoon, "repair soon")
 	step(plan.StopRepair, "stop repair")
 	step(plan.Scrub, "scrub")

@@ -40,7 +40,7 @@ func (v *Volume) needs(plan *Plan) needs {
 	needs := needs{gathering: len(plan.NewDisks) > 0}
 	for _, shard := range v.Shards {
 		serving, candidate := shard.Serving(), shard.Candidate()
-		if candidate != nil && (v.Margin() < 0 || v.reasonToReplace(candidate) != "" || serving.voter() && v.reasonToReplace(serving) == "") {
+		if candidate != nil && (v.Margin() < 0 || v.reasonToReplace(candidate) != "" || v.crowds(candidate) || serving.voter() && v.reasonToReplace(serving) == "") {
 			candidate = nil
 		}
 		switch {
@@ -141,7 +141,7 @@ func (v *Volume) pausing(targets []*Disk) bool {
 
 // stale reports whether a Job can no longer do what it was started for. Taking long is never a reason.
 func (v *Volume) stale(job *Job) bool {
-	if job.NodeDown || job.Outdated || !job.Running && v.Now.Sub(job.Created) > startPatience || len(job.Addresses) != len(v.Shards) {
+	if v.homeless(job) || job.Outdated || len(job.Addresses) != len(v.Shards) {
 		return true
 	}
 	known := 0
@@ -156,6 +156,11 @@ func (v *Volume) stale(job *Job) bool {
 		}
 	}
 	return known < v.K
+}
+
+// homeless reports whether a Job's node is down, or its pod has long failed to start.
+func (v *Volume) homeless(job *Job) bool {
+	return job.NodeDown || !job.Running && v.Now.Sub(job.Created) > startPatience
 }
 
 func backoff(run v1alpha1.JobRun, first, last time.Duration) time.Duration {

@@ -8,11 +8,12 @@ type Plan struct {
 	Remove []Removal
 	// StartPods are the disks that need a pod. StopPods are those whose pod is to make way for a new one.
 	StartPods, StopPods []*Disk
+	// Abandon are the disks that can move, and whose pod is given up on its lost node so that they do.
+	Abandon []*Disk
 	// Roll is the healthy disk whose pod is restarted to bring it up to date.
 	Roll *Disk
 
-	// Grow are the disks whose PVCs are to ask for Volume.DiskBytes.
-	Grow []*Disk
+	Resize []Resize
 	// Room is the capacity that the disks have room for.
 	Room       int64
 	CannotGrow Obstacle
@@ -23,6 +24,10 @@ type Plan struct {
 	Scrub      bool
 
 	StopRepair, StopScrub bool
+
+	// Recover is started in the place of a repair. CannotRecover says why the request for it is refused.
+	Recover       *Repair
+	CannotRecover string
 }
 
 // NewDisk is a PVC to make. Reason is empty for a shard's first.
@@ -41,6 +46,7 @@ type Removal struct {
 func Decide(v *Volume) Plan {
 	plan := Plan{Room: v.Room}
 	if v.Surveyed {
+		plan.CannotRecover = v.refuseRecovery()
 		for i := range v.Shards {
 			v.planDisks(i, &plan)
 		}
@@ -48,8 +54,12 @@ func Decide(v *Volume) Plan {
 	v.planPods(&plan)
 	if v.Surveyed && v.Formatted && len(plan.Admit) == 0 {
 		v.planGrowth(&plan)
-		v.planRepair(&plan)
-		v.planRoll(&plan)
+		if v.recovering() {
+			v.planRecovery(&plan)
+		} else {
+			v.planRepair(&plan)
+			v.planRoll(&plan)
+		}
 		v.planScrub(&plan)
 	}
 	return plan

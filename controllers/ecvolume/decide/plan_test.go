@@ -7,7 +7,6 @@ import (
 	"time"
 
 	. "github.com/onsi/gomega"
-
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
@@ -65,6 +64,8 @@ func TestReplacing(t *testing.T) {
 		{"nor does the third's", healthy(set(0, dead), func(v *Volume) { v.Shards[0].LastIncarnation = 3 }, add(0, pod(PodStarting), silentFor(time.Hour))), ""},
 		{"a first pod never starts", healthy(unformatted, set(0, pod(PodStarting), silentFor(time.Hour))), ""},
 		{"a bad new disk is not retried at once", healthy(set(0, dead), add(0, is(shardset.Damaged), young)), "repair soon"},
+		{"a new disk slipped onto another shard's node", healthy(set(0, dead), add(0, in("node1.1"))), "new 0.3, repair soon"},
+		{"it is not filled before the next try", healthy(set(0, dead), add(0, in("node1.1"), young)), ""},
 		{"n-k lost", healthy(first(2, dead)), "new 0.2, new 1.2, repair soon"},
 		{"more than n-k lost", healthy(first(3, dead)), ""},
 		{"n-k lost and one behind", healthy(first(2, dead), set(2, behind)), ""},
@@ -161,14 +162,80 @@ func TestScrubbing(t *testing.T) {
 }
 
 func TestGrowing(t *testing.T) {
+	const typo = 1 << 40
 	fixed := func(d *Disk) { d.Expandable = false }
+	asked := func(bytes int64, since time.Duration) trait {
+		return func(d *Disk) { d.RequestedBytes, d.Growth.Asked = bytes, ago(since) }
+	}
+	started := func(d *Disk) { d.Growth.Started = true }
+	failed := func(d *Disk) { d.Growth.Problem = "no space" }
+	huge := func(v *Volume) { v.Capacity, v.DiskBytes = 4*typo, typo }
 	check(t, []scenario{
-		{"the PVCs first", healthy(larger, first(4, size(200))), "grow 4.1, grow 5.1"},
-		{"wait for the last", healthy(larger, first(5, size(200)), set(5, func(d *Disk) { d.RequestedBytes = 200 })), ""},
+		{"the PVCs first", healthy(larger, first(4, size(200))), "ask 4.1 for 200, ask 5.1 for 200"},
+		{"wait for the last", healthy(larger, first(5, size(200)), set(5, asked(200, time.Second))), ""},
+		{"however long its driver takes", healthy(larger, first(5, size(200)), set(5, asked(200, time.Hour), started)), ""},
 		{"then the volume", healthy(larger, first(6, size(200))), "room 800"},
-		{"one that cannot stops all", healthy(larger, set(5, fixed)), "cannot grow"},
+		{"one that cannot stops all", healthy(larger, set(5, fixed)), "ExpansionNotSupported"},
+		{"so does one that nothing enlarges", healthy(larger, set(5, asked(200, resizerPatience))), "ExpansionIgnored"},
+		{"and one whose driver fails", healthy(larger, set(5, asked(200, 0), started, failed)), "ExpansionFailed"},
 		{"disks that are large enough already", healthy(larger, first(6, size(900), fixed)), "room 800"},
-		{"a replacement counts", healthy(larger, first(6, size(200)), set(0, dead), add(0, silent)), "grow 0.2"},
+		{"a replacement counts, and is filled first", healthy(larger, first(6, size(200)), set(0, dead), add(0, silent)), ""},
+		{"a request of the first release gets its date", healthy(larger, first(5, size(200)), set(5, func(d *Disk) { d.RequestedBytes = 200 })), "ask 5.1 for 200"},
+		{"a typo is taken back as far as Kubernetes allows", healthy(set(0, asked(typo, time.Hour))), "ask 0.1 for 1048676"},
+		{"and its failure is not the next size's", healthy(huge, first(5, size(typo)), set(5, asked(2*typo, time.Hour), failed)), "ask 5.1 for 1099511627776"},
+		{"a person's request stays", healthy(set(0, func(d *Disk) { d.RequestedBytes = typo })), ""},
+		{"a first size that no PV has", healthy(unformatted, set(0, claim(ClaimUnbound), func(d *Disk) { d.MadeFor = typo })), "new 0.2"},
+	})
+}
+
+func TestDisksThatCanMove(t *testing.T) {
+	waiting := func(period time.Duration) trait {
+		return func(d *Disk) { pod(PodUnschedulable)(d); d.Pod.WaitingSince = ago(period) }
+	}
+	const limit = 5*time.Minute + reattachPatience
+	check(t, []scenario{
+		{"a node that may only be restarting", healthy(set(0, downFor(time.Second), movable)), ""},
+		{"one that stays down", healthy(set(0, downFor(6*time.Minute), movable)), "abandon 0.1"},
+		{"with nowhere to go", healthy(set(0, movable, downFor(6*time.Minute))), ""},
+		{"its shard still answers", healthy(set(0, downFor(2*time.Minute), movable, is(shardset.Current))), ""},
+		{"or was not asked", healthy(unsurveyed, set(0, downFor(2*time.Minute), movable)), ""},
+		{"more than n-k at once", healthy(first(3, dead, movable)), "abandon 0.1, abandon 1.1, abandon 2.1"},
+		{"the pod that holds a deleted PVC", healthy(first(3, dead, movable, claim(ClaimDeleted))), ""},
+		{"a deleted node", healthy(set(0, nodeGone, movable)), "abandon 0.1"},
+		{"the last of its zone", healthy(set(0, pod(PodAbsent), nodeGone, movable)), "start 0.1"},
+		{"Kubernetes takes six minutes to detach", healthy(set(0, movable, pod(PodStarting), silentFor(7*time.Minute))), ""},
+		{"the disk is never attached", healthy(set(0, movable, pod(PodStarting), silentFor(limit))), "new 0.2, repair soon"},
+		{"no node ever comes", healthy(set(0, movable, waiting(limit), nodeGone)), "new 0.2, repair soon"},
+		{"its zone is drained", healthy(set(0, movable, waiting(limit), cordoned)), ""},
+		{"it comes back blank", healthy(set(0, movable, is(shardset.Blank))), "new 0.2, repair soon"},
+	})
+}
+
+func TestRecovering(t *testing.T) {
+	consent := func(indexes ...int) change {
+		return func(v *Volume) {
+			v.Recovery = &Recovery{Disks: map[int]int{}}
+			for _, i := range indexes {
+				v.Recovery.Disks[i] = 1
+			}
+		}
+	}
+	lost, given := first(3, dead), consent(0, 1, 2)
+	blanks := func(v *Volume) { add(0)(v); add(1)(v); add(2)(v) }
+	running := func(v *Volume) { repairOf()(v); v.Repair.Recovers = true }
+	check(t, []scenario{
+		{"blank disks first", healthy(lost, given), "new 0.2, new 1.2, new 2.2"},
+		{"also within the grace period", healthy(first(3, downFor(0)), given), "new 0.2, new 1.2, new 2.2"},
+		{"all of them", healthy(lost, given, blanks, set(2, pod(PodStarting))), ""},
+		{"then the Job", healthy(lost, given, blanks), "recover with 0.2 1.2 2.2 3.1 4.1 5.1"},
+		{"a loss that no disk is to blame for", healthy(consent()), "recover with 0.1 1.1 2.1 3.1 4.1 5.1"},
+		{"a repair makes way", healthy(consent(), set(0, behind), repairOf(0)), "stop repair"},
+		{"a disk is back", healthy(first(2, dead), given, set(3, dead)), "refuse"},
+		{"another has gone", healthy(first(4, dead), given), "refuse"},
+		{"one that was made since has gone", healthy(lost, add(0, admitted, dead), given), "refuse"},
+		{"the volume is attached", healthy(lost, given, blanks, func(v *Volume) { v.Recovery.AttachedTo = "node" }), "refuse"},
+		{"a running one is left to finish", healthy(lost, blanks, running), ""},
+		{"and taken up again after its node's death", healthy(lost, given, blanks, set(0, admitted, behind)), "recover with 0.2 1.2 2.2 3.1 4.1 5.1"},
 	})
 }
 
@@ -177,18 +244,26 @@ func TestPlace(t *testing.T) {
 	unbound := func(d *Disk) { d.Claim, d.Node = ClaimUnbound, Node{} }
 
 	v := healthy(set(1, pod(PodAbsent)), set(0, dead), add(0, unbound))
-	g.Expect(v.Place(v.Shards[1].Serving(), 1)).To(Equal(Placement{Pinned: true}))
-	g.Expect(v.Place(v.Shards[0].Candidate(), 1)).To(Equal(Placement{FullDomains: []string{"node1.1", "node2.1", "node3.1", "node4.1", "node5.1"}}))
+	g.Expect(v.Place(v.Shards[1].Serving())).To(Equal(Placement{Pinned: true}))
+	g.Expect(v.Place(v.Shards[0].Candidate())).To(Equal(Placement{FullDomains: []string{"node1.1", "node2.1", "node3.1", "node4.1", "node5.1"}}))
+	g.Expect(v.PlaceUnnamed(v.Shards[0].Candidate(), true)).To(Equal(Placement{FullDomains: []string{"node1.1"}}))
+	set(1, movable)(v)
+	g.Expect(v.Place(v.Shards[1].Serving()).Pinned).To(BeFalse())
 
 	v = healthy(first(6, in("c")), first(4, in("b")), first(2, in("a")), set(1, moving), add(1, in("a")), set(0, moving), add(0, unbound))
-	g.Expect(v.Place(v.Shards[0].Candidate(), 2)).To(Equal(Placement{FullDomains: []string{"b", "c"}, AvoidNodes: []string{"node0.1"}}))
+	v.MaxPerDomain = 2
+	old, next := v.Shards[0].Serving(), v.Shards[0].Candidate()
+	g.Expect(v.Place(next)).To(Equal(Placement{FullDomains: []string{"b", "c"}, AvoidNodes: []string{"node0.1"}}))
+	g.Expect(v.PlaceUnnamed(next, false)).To(Equal(Placement{FullDomains: []string{"b", "c"}, AvoidNodes: []string{}, AvoidDisks: []*Disk{old}}))
+	pod(PodAbsent)(old)
+	g.Expect(v.PlaceUnnamed(next, false)).To(Equal(v.Place(next)))
 }
 
 // Whatever else is going on, a disk that was part of the volume goes only for a complete successor, with k shards healthy.
 func TestNothingThatMayBeTheLastCopyIsRemoved(t *testing.T) {
 	traits := []trait{
 		admitted, admitted, is(shardset.Current), is(shardset.Current), silent, behind, dead, nodeGone, moving, outdated, is(shardset.Blank),
-		is(shardset.Retired), claim(ClaimDeleted), claim(ClaimLost), pod(PodEnded), pod(PodStarting),
+		is(shardset.Retired), claim(ClaimDeleted), claim(ClaimLost), pod(PodEnded), pod(PodStarting), movable,
 	}
 	random := rand.New(rand.NewPCG(1, 2))
 	removals := 0
@@ -206,7 +281,7 @@ func TestNothingThatMayBeTheLastCopyIsRemoved(t *testing.T) {
 				t.Fatalf("removes %s: %s", removal.Disk.Name, describe(v, plan))
 			}
 		}
-		if slices.ContainsFunc(append(plan.StopPods, plan.Roll), func(d *Disk) bool { return d != nil && d.Claim >= ClaimLost }) {
+		if slices.ContainsFunc(slices.Concat(plan.StopPods, plan.Abandon, []*Disk{plan.Roll}), func(d *Disk) bool { return d != nil && d.Claim >= ClaimLost }) {
 			t.Fatalf("stops the pod that holds a deleted PVC: %s", describe(v, plan))
 		}
 	}

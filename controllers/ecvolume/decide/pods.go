@@ -1,6 +1,14 @@
 package decide
 
-import "slices"
+import (
+	"slices"
+	"time"
+
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+)
+
+// moveAfter is the most that a disk that can move waits for its node. Moving copies nothing, so little is lost by haste.
+const moveAfter = time.Minute
 
 func (v *Volume) planPods(plan *Plan) {
 	for _, shard := range v.Shards {
@@ -11,7 +19,9 @@ func (v *Volume) planPods(plan *Plan) {
 				continue
 			}
 			switch pod := disk.Pod; {
-			case pod.State == PodAbsent && !disk.Node.Gone:
+			case v.leavesNode(disk):
+				plan.Abandon = append(plan.Abandon, disk)
+			case pod.State == PodAbsent && (!disk.Node.Gone || disk.Movable && disk.Admitted):
 				plan.StartPods = append(plan.StartPods, disk)
 			case pod.State == PodEnded,
 				pod.State == PodUnschedulable && (pod.Outdated || pod.Misplaced),
@@ -20,6 +30,14 @@ func (v *Volume) planPods(plan *Plan) {
 			}
 		}
 	}
+}
+
+// leavesNode reports whether a disk should be taken from its node. Only Kubernetes' detaching, and not the deletion of
+// the pod, lets another node have it, so two pods never serve one disk.
+func (v *Volume) leavesNode(disk *Disk) bool {
+	onNode := disk.Pod.State >= PodStarting
+	return v.Surveyed && disk.Movable && disk.Admitted && onNode && disk.Health.State == shardset.Unreachable &&
+		(disk.Node.Gone || disk.Refuge && v.Now.Sub(disk.Node.DownSince) >= min(v.GracePeriod, moveAfter))
 }
 
 // planRoll restarts one outdated pod, and only with all the others healthy: the next waits until this one has caught up.
@@ -39,46 +57,4 @@ func (v *Volume) planRoll(plan *Plan) {
 		}
 	}
 	plan.Roll = next
-}
-
-// Placement is where a disk's pod may go.
-type Placement struct {
-	// Pinned is true for a disk that holds data on one node. No rule may keep its pod from it.
-	Pinned bool
-	// FullDomains already hold as many of the other shards' disks as they may, whether or not their pods exist.
-	FullDomains []string
-	// AvoidNodes are the nodes that the shard was asked to leave.
-	AvoidNodes []string
-}
-
-// Place returns where a disk's pod may go.
-func (v *Volume) Place(disk *Disk, maxPerDomain int) Placement {
-	if disk.Admitted && disk.Node.Name != "" && disk.Claim != ClaimUnbound {
-		return Placement{Pinned: true}
-	}
-	var placement Placement
-	held := map[string]int{}
-	for i, shard := range v.Shards {
-		counted := map[string]bool{"": true}
-		for _, other := range []*Disk{shard.Serving(), shard.Candidate()} {
-			switch {
-			case other == nil || other == disk:
-			case i == disk.Index:
-				if other.MoveRequested && other.Node.Name != "" {
-					placement.AvoidNodes = append(placement.AvoidNodes, other.Node.Name)
-				}
-			case !counted[other.Node.Domain]:
-				counted[other.Node.Domain] = true
-				if held[other.Node.Domain]++; held[other.Node.Domain] == maxPerDomain {
-					placement.FullDomains = append(placement.FullDomains, other.Node.Domain)
-				}
-			}
-		}
-	}
-	// Of two bound disks in one domain, each would shut the other out. The spread constraint lets the first in.
-	if disk.Node.Domain != "" {
-		placement.FullDomains = slices.DeleteFunc(placement.FullDomains, func(domain string) bool { return domain == disk.Node.Domain })
-	}
-	slices.Sort(placement.FullDomains)
-	return placement
 }

@@ -20,6 +20,8 @@ const unschedulableReason = "Unschedulable"
 type Outcome struct {
 	// Failure is the first step that failed.
 	Failure Obstacle
+	// CannotGrow is set if the API server refused a PVC's larger request.
+	CannotGrow Obstacle
 	// Queued is true if the plan's repair had to wait for its turn.
 	Queued bool
 }
@@ -65,6 +67,9 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 	default:
 		status.Phase = v1alpha1.PhaseHealthy
 	}
+	if v.recovering() {
+		degraded = v.recoveryStep(plan)
+	}
 	if v.Deleting {
 		status.Phase = v1alpha1.PhaseTerminating
 	}
@@ -73,7 +78,7 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 	SetCondition(status, v1alpha1.ConditionReadable, unreadable, "Enough shards are healthy to read the volume.")
 	SetCondition(status, v1alpha1.ConditionRedundant, degraded, "All shards are healthy.")
 	SetCondition(status, v1alpha1.ConditionProvisioned, cmp.Or(outcome.Failure, v.unprovisioned(status)), "Every shard has a disk and a node.")
-	small := plan.CannotGrow
+	small := cmp.Or(plan.CannotGrow, outcome.CannotGrow)
 	if small.Reason == "" && plan.Room < v.Capacity {
 		small = Obstacle{"Resizing", "The shards' PVCs have not all grown yet."}
 	}
@@ -103,6 +108,16 @@ func (v *Volume) degraded(outcome Outcome, shards []v1alpha1.ShardStatus) Obstac
 		return Obstacle{"RepairFailed", fmt.Sprintf("The last repair failed: %s. %s", v.LastRepair.Error, troubles(shards))}
 	}
 	return Obstacle{"Degraded", cmp.Or(troubles(shards), "An old disk is being removed.")}
+}
+
+func (v *Volume) recoveryStep(plan Plan) Obstacle {
+	switch {
+	case v.Repair != nil && v.Repair.Recovers:
+		return Obstacle{"Recovering", "A Job is giving up what cannot be read."}
+	case plan.Recover != nil:
+		return Obstacle{"Recovering", "The recovery is waiting for its Job to start."}
+	}
+	return Obstacle{"Recovering", "The recovery is waiting for a blank disk for each shard that was given up."}
 }
 
 // LacksNodes reports whether a status says that a new disk has no node to go to.
@@ -164,6 +179,9 @@ func (v *Volume) shardStatus(index int) v1alpha1.ShardStatus {
 		return status
 	}
 	status.Address = disk.Pod.Address
+	if id := disk.Health.FileSystem; id != 0 {
+		status.FileSystem = FileSystemName(id)
+	}
 	if candidate := shard.Candidate(); candidate != nil {
 		status.Replacement = candidate.Name
 	}
@@ -172,7 +190,7 @@ func (v *Volume) shardStatus(index int) v1alpha1.ShardStatus {
 		status.State = v1alpha1.ShardHealthy
 	case disk.voter():
 		status.State = v1alpha1.ShardBehind
-	case disk.Health.State == shardset.Unreachable && disk.Claim <= ClaimBound && !disk.Node.Gone:
+	case disk.Health.State == shardset.Unreachable && disk.Claim <= ClaimBound && (!disk.Node.Gone || disk.Movable):
 		status.State = v1alpha1.ShardUnreachable
 	default:
 		status.State = v1alpha1.ShardLost
@@ -190,8 +208,12 @@ func (d *Disk) trouble() string {
 		return "it has to catch up"
 	case d.Health.State != shardset.Unreachable:
 		return ""
+	case d.Movable && d.Admitted && d.Pod.State == PodUnschedulable:
+		return "its disk can move, but no node takes its pod; add a node, or raise maxShardsPerDomain"
 	case !d.Node.up():
 		return "its node is not ready"
+	case d.Movable && d.Pod.State == PodStarting:
+		return "its pod is starting, or waiting for its disk to be attached"
 	case d.Node.Cordoned && d.Pod.State < PodStarting:
 		return "its node is cordoned"
 	case d.Pod.State == PodUnschedulable && d.Admitted:

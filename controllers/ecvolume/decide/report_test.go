@@ -32,6 +32,7 @@ func TestReport(t *testing.T) {
 		{"two full", healthy(first(2, full)), "WritesPaused 6 0/2 Ready:WritesPaused Spacious:DiskFull"},
 		{"full before any write has failed", healthy(set(0, free(0))), "Healthy 6 1/2 Spacious:DiskFull"},
 		{"other files take its room", healthy(set(0, free(500))), "Healthy 6 1/2 Spacious:DiskTooSmall"},
+		{"other shards will", healthy(set(0, func(d *Disk) { d.OwedToOthers = 500 })), "Healthy 6 1/2 Spacious:DiskOvercommitted"},
 		{"its own files do", healthy(set(0, free(500), func(d *Disk) { d.Health.UsedBytes = 500 })), "Healthy 6 1/2"},
 		{"silence is no lack of room", healthy(set(0, silent, free(0))), "Degraded 5 0/1 Redundant:Degraded"},
 		{"two down with w = k", healthy(first(2, silent), func(v *Volume) { v.W = 4 }), "Degraded 4 0/0 Redundant:Degraded"},

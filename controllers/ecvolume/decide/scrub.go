@@ -26,7 +26,7 @@ func NextScrubLeg(shortest, previous time.Duration) time.Duration {
 }
 
 func (v *Volume) planScrub(plan *Plan) {
-	repairs := v.Repair != nil || plan.Repair != nil || plan.RepairSoon
+	repairs := v.Repair != nil || plan.Repair != nil || plan.RepairSoon || v.recovering()
 	if v.Scrub != nil {
 		plan.StopScrub = v.Repair != nil || v.stale(v.Scrub)
 		return

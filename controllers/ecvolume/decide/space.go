@@ -11,6 +11,9 @@ import (
 	bytesize "github.com/ecvolume/ecvolume/internal/base/size"
 )
 
+// FileSystemName is a file system's id as a status gives it.
+func FileSystemName(id uint64) string { return fmt.Sprintf("%016x", id) }
+
 // reportSpace says which disks are full, and which would be before the volume is.
 func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	if !v.Formatted {
@@ -22,7 +25,7 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	if !meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionSpacious) {
 		slack *= 2
 	}
-	var full, small []int
+	var full, small, shared []int
 	for i, shard := range v.Shards {
 		switch disk := shard.Serving(); {
 		case !disk.writable():
@@ -32,6 +35,9 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 		case disk.Health.UsedBytes+disk.Health.FreeBytes < v.ShardBytes-slack:
 			small = append(small, i)
 			status.Shards[i].Message = cmp.Or(status.Shards[i].Message, "its disk is too small for the capacity")
+		case disk.Health.UsedBytes+disk.Health.FreeBytes-disk.OwedToOthers < v.ShardBytes-slack:
+			shared = append(shared, i)
+			status.Shards[i].Message = cmp.Or(status.Shards[i].Message, "its disk is too small for all the shards that share it")
 		}
 	}
 	var (
@@ -44,6 +50,10 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	if len(small) > 0 {
 		short.Reason = cmp.Or(short.Reason, "DiskTooSmall")
 		sentences = append(sentences, fmt.Sprintf("The disk will be full before the volume is on %s.", NameShards(small)))
+	}
+	if len(shared) > 0 {
+		short.Reason = cmp.Or(short.Reason, "DiskOvercommitted")
+		sentences = append(sentences, fmt.Sprintf("Other shards share the file system of %s, and it cannot hold them all once their volumes are full.", NameShards(shared)))
 	}
 	short.Message = fmt.Sprintf("%s Each shard needs %s for its own files. Remove other files from the disk, enlarge it, or move the shard.",
 		strings.Join(sentences, " "), bytesize.Format(v.ShardBytes))

@@ -22,7 +22,9 @@ type Volume struct {
 	// Nothing that holds data is touched without it.
 	Surveyed bool
 
-	GracePeriod time.Duration
+	// MaxPerDomain is the most shards that one failure domain may hold.
+	MaxPerDomain int
+	GracePeriod  time.Duration
 	// ReadableSince is when the volume last came back from having fewer than k healthy shards.
 	ReadableSince time.Time
 	// NoNewDisks says why no PVC can be made, if none can.
@@ -45,6 +47,9 @@ type Volume struct {
 	Created       time.Time
 	ScrubInterval time.Duration
 	ScrubRequest  string
+
+	// Recovery is a person's consent to a loss, until it has been carried out or refused.
+	Recovery *Recovery
 }
 
 // Obstacle is a condition's reason and message. The zero value is no obstacle.
@@ -71,6 +76,14 @@ type Disk struct {
 	// RequestedBytes is the size in the PVC's spec, and Bytes that in its status.
 	RequestedBytes, Bytes int64
 	Expandable            bool
+	Growth                Growth
+	// MadeFor is the capacity of the volume for which the PVC was made.
+	MadeFor int64
+	// Movable is true if the disk can be attached to other nodes, and Refuge if one of those takes pods now.
+	// Refuge is looked for only while the disk's node is down.
+	Movable, Refuge bool
+	// OwedToOthers is what the other shards on the disk's file system may still write to it.
+	OwedToOthers int64
 	// OtherClass is true if the spec now names another StorageClass than the PVC's.
 	OtherClass bool
 
@@ -123,10 +136,15 @@ type Pod struct {
 	State PodState
 	// SilentSince is when its container stopped being ready or, if it is ready, stopped answering. It may be zero.
 	SilentSince time.Time
-	Address     string
+	// WaitingSince is when it began to wait for a node, or to be deleted. It is zero if it does neither.
+	WaitingSince time.Time
+	Address      string
 	// Outdated is true if its image or options have changed, and Misplaced if its scheduling rules have.
 	Outdated, Misplaced bool
 }
+
+// placed reports whether the scheduler counts the pod as being on its node.
+func (p Pod) placed() bool { return p.State == PodStarting || p.State == PodRunning }
 
 // Job is a repair or scrub that has not ended.
 type Job struct {
@@ -138,6 +156,8 @@ type Job struct {
 	NodeDown  bool
 	// Outdated is true if its bandwidth limit is no longer the spec's.
 	Outdated bool
+	// Recovers is true for a recovery, which runs in the place of a repair.
+	Recovers bool
 }
 
 // Serving returns the disk that counts as the shard: the newest that was admitted. It may be nil.

@@ -135,6 +135,14 @@ func (d *diskDir) Free() (int64, error) {
 	return int64(stat.Bavail * uint64(stat.Bsize)), nil
 }
 
+func (d *diskDir) FileSystem() uint64 {
+	var stat unix.Statfs_t
+	if retry(func() error { return unix.Fstatfs(d.fd, &stat) }) != nil {
+		return 0
+	}
+	return uint64(uint32(stat.Fsid.Val[0]))<<32 | uint64(uint32(stat.Fsid.Val[1]))
+}
+
 type diskFile struct{ *os.File }
 
 func (f diskFile) Sync() error { return syncData(f.File) }

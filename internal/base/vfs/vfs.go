@@ -26,6 +26,8 @@ type Dir interface {
 	Sync() error
 	// Free returns how many more bytes fit.
 	Free() (int64, error)
+	// FileSystem tells the file system from the others of its machine. It is zero if that is not known.
+	FileSystem() uint64
 	Close() error
 }
 

@@ -48,6 +48,8 @@ type ShardHealth struct {
 	Problem                            string
 	Incarnation                        uint64
 	UsedBytes, FreeBytes, MissingBytes int64
+	// FileSystem is the same for those shards of one machine that share FreeBytes. It is zero if it is not known.
+	FileSystem uint64
 	// ChecksumFailures counts from the start of the shard's process.
 	ChecksumFailures uint64
 	// Full means that the disk has no room, and Failed that it failed a write and is now read-only.
@@ -95,7 +97,7 @@ func (v View) health(earlier View) Health {
 	for i, shard := range v.Shards {
 		h := ShardHealth{
 			Index: i, Problem: shard.Problem, Incarnation: shard.Incarnation, Full: shard.Full, Failed: shard.Failed,
-			UsedBytes: shard.UsedBytes, FreeBytes: shard.FreeBytes, ChecksumFailures: shard.ChecksumFailures,
+			UsedBytes: shard.UsedBytes, FreeBytes: shard.FreeBytes, FileSystem: shard.FileSystem, ChecksumFailures: shard.ChecksumFailures,
 		}
 		switch {
 		case isForeign(shard.Err):

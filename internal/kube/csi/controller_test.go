@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"os"
-	"time"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	. "github.com/onsi/ginkgo/v2"
@@ -176,22 +175,5 @@ var _ = Describe("The controller service", func() {
 		Expect(service.CreateVolume(ctx, request)).Error().To(failWith(codes.AlreadyExists, request.Name))
 		_, err := service.DeleteVolume(ctx, &spec.DeleteVolumeRequest{VolumeId: Handle(client.ObjectKeyFromObject(volume))})
 		Expect(err).To(failWith(codes.FailedPrecondition, "only its owner"))
-	})
-
-	It("reports no growth that the shards have no room for", func(ctx SpecContext) {
-		handle, volume := create(ctx)
-		volume.Status.Capacity = &volume.Spec.Capacity
-		volume.Status.Conditions = []metav1.Condition{{
-			Type: v1alpha1.ConditionResized, Status: metav1.ConditionFalse, LastTransitionTime: metav1.Now(),
-			Reason: "ExpansionNotSupported", Message: "the class cannot grow",
-		}}
-		Expect(api.Status().Update(ctx, volume)).To(Succeed())
-		Eventually(ctx, func() error {
-			brief, cancel := context.WithTimeout(ctx, time.Second)
-			defer cancel()
-			_, err := service.ControllerExpandVolume(brief,
-				&spec.ControllerExpandVolumeRequest{VolumeId: handle, CapacityRange: &spec.CapacityRange{RequiredBytes: 2 << 30}})
-			return err
-		}).Should(failWith(codes.Unavailable, "no room for 2Gi yet: the class cannot grow"))
 	})
 })

@@ -120,6 +120,8 @@ func (d *dir) Sync() error {
 	})
 }
 
+func (d *dir) FileSystem() uint64 { return 0 }
+
 func (d *dir) Free() (free int64, err error) {
 	err = d.look(func() error {
 		free = max(0, d.disk.limit-d.disk.used())

@@ -596,6 +596,7 @@ type State struct {
 	// The features that are on, and those that the shard's program knows.
 	Features      uint32 `protobuf:"varint,10,opt,name=features,proto3" json:"features,omitempty"`
 	KnownFeatures uint32 `protobuf:"varint,11,opt,name=known_features,json=knownFeatures,proto3" json:"known_features,omitempty"`
+	FileSystem    uint64 `protobuf:"fixed64,12,opt,name=file_system,json=fileSystem,proto3" json:"file_system,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -703,6 +704,13 @@ func (x *State) GetFeatures() uint32 {
 func (x *State) GetKnownFeatures() uint32 {
 	if x != nil {
 		return x.KnownFeatures
+	}
+	return 0
+}
+
+func (x *State) GetFileSystem() uint64 {
+	if x != nil {
+		return x.FileSystem
 	}
 	return 0
 }
@@ -1748,7 +1756,7 @@ const file_shard_proto_rawDesc = "" +
 	"\aHolding\x126\n" +
 	"\asegment\x18\x01 \x01(\v2\x1c.ecvolume.shard.v1.SegmentIDR\asegment\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x1c\n" +
-	"\tuncertain\x18\x03 \x01(\bR\tuncertain\"\x8c\x03\n" +
+	"\tuncertain\x18\x03 \x01(\bR\tuncertain\"\xad\x03\n" +
 	"\x05State\x12=\n" +
 	"\n" +
 	"superblock\x18\x01 \x01(\v2\x1d.ecvolume.shard.v1.SuperblockR\n" +
@@ -1765,7 +1773,9 @@ const file_shard_proto_rawDesc = "" +
 	"\bholdings\x18\t \x03(\v2\x1a.ecvolume.shard.v1.HoldingR\bholdings\x12\x1a\n" +
 	"\bfeatures\x18\n" +
 	" \x01(\rR\bfeatures\x12%\n" +
-	"\x0eknown_features\x18\v \x01(\rR\rknownFeatures\"T\n" +
+	"\x0eknown_features\x18\v \x01(\rR\rknownFeatures\x12\x1f\n" +
+	"\vfile_system\x18\f \x01(\x06R\n" +
+	"fileSystem\"T\n" +
 	"\rStatusRequest\x12\x1c\n" +
 	"\tinventory\x18\x01 \x01(\bR\tinventory\x12%\n" +
 	"\x0eknown_features\x18\x02 \x01(\rR\rknownFeatures\"F\n" +
