@@ -41,6 +41,9 @@ func (c *controller) ControllerExpandVolume(
 	if err != nil {
 		return nil, err
 	}
+	if err := c.checkResizeByOwner(ctx, volume, request.GetCapacityRange().GetRequiredBytes()); err != nil {
+		return nil, err
+	}
 	if err := c.askFor(ctx, volume, wanted); err != nil {
 		return nil, apiStatus(err)
 	}
