@@ -79,7 +79,7 @@ func newRig(ctx context.Context, handle, socketDir string, capacity int64) *rig 
 	issue := func(role pki.Role) (pki.KeyPair, credentials.TransportCredentials) {
 		pair, err := authority.Issue(role, time.Now())
 		Expect(err).NotTo(HaveOccurred())
-		transport, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return shardserver.KeyPair(pair), nil })
+		transport, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return pair, nil })
 		Expect(err).NotTo(HaveOccurred())
 		return pair, transport
 	}
