@@ -73,6 +73,10 @@ func (c *Catalog) Listing() (segments []shardset.Segment, replayFrom uint64) {
 
 // Apply plays a data segment's next stripe onto the map.
 func (c *Catalog) Apply(number uint64, layout shardserver.Layout, changes Ops) error {
+	return c.apply(number, layout, changes, c.set)
+}
+
+func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, set func(run) (visited int64)) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.byNumber(number)
@@ -86,7 +90,7 @@ func (c *Catalog) Apply(number uint64, layout shardserver.Layout, changes Ops) e
 		if op.Kind == Write {
 			at = at.after(op.Count)
 		}
-		work += max(1, c.set(run{op.Page, op.Count, target}))
+		work += max(1, set(run{op.Page, op.Count, target}))
 	}
 	c.update(s, func() {
 		s.Length, s.applied, s.changes = max(s.Length, layout.End(c.subSymbols)), s.applied+1, s.changes+work

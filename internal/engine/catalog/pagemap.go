@@ -180,14 +180,19 @@ func (m *pageMap) leaf(number int64) *leaf {
 	return &(*dir)[number%leavesPerDir]
 }
 
-// set maps a run, tells displaced what was mapped there before, and returns how many leaves it looked at.
-func (m *pageMap) set(r run, displaced func(run)) (visited int64) {
+// makeRoomFor makes the directories that a run needs. A hole needs none.
+func (m *pageMap) makeRoomFor(r run) {
 	if r.at != hole {
 		const dirPages = leavesPerDir * leafPages
 		for dir := r.page / dirPages; dir*dirPages < r.end(); dir++ {
 			m.leaf(dir * leavesPerDir)
 		}
 	}
+}
+
+// set maps a run, tells displaced what was mapped there before, and returns how many leaves it looked at.
+func (m *pageMap) set(r run, displaced func(run)) (visited int64) {
+	m.makeRoomFor(r)
 	for number, l := range m.leavesOver(r.page, r.count) {
 		m.setInLeaf(number, l, r.within(number*leafPages, (number+1)*leafPages), displaced)
 		visited++

@@ -58,7 +58,9 @@ func (l *loader) load(ctx context.Context) error {
 			return fmt.Errorf("the checkpoint cannot be read: %w", err)
 		}
 	}
-	if err := l.replay(ctx, fromStart(replay)); err != nil || l.broken == 0 {
+	batched := l.catalog.Replay()
+	err := l.replay(ctx, fromStart(replay), batched.Apply)
+	if batched.Finish(); err != nil || l.broken == 0 {
 		return err
 	}
 	return l.scan(ctx, reflected)
@@ -90,10 +92,10 @@ func (l *loader) catchUp(ctx context.Context, manifest shardset.Manifest) error 
 			rest = append(rest, stretch{s, have.Length})
 		}
 	}
-	return l.replay(ctx, rest)
+	return l.replay(ctx, rest, l.catalog.Apply)
 }
 
-func (l *loader) replay(ctx context.Context, stretches []stretch) error {
+func (l *loader) replay(ctx context.Context, stretches []stretch, apply func(uint64, shardserver.Layout, catalog.Ops) error) error {
 	for step, err := range l.walk(ctx, stretches) {
 		if err != nil {
 			return err
@@ -111,7 +113,7 @@ func (l *loader) replay(ctx context.Context, stretches []stretch) error {
 			l.catalog.Add(shardset.Segment{ID: id, Kind: shardset.DataSegment})
 		}
 		l.last = replayed{id, layout, changes}
-		if err := l.catalog.Apply(id.Number, layout, changes); err != nil {
+		if err := apply(id.Number, layout, changes); err != nil {
 			return err
 		}
 	}
