@@ -138,3 +138,6 @@ mutation emptied-table-keeps-its-home internal/engine/catalog \
 mutation refusals-stretch-the-time-limit $volume \
   ' && time.Since(start) >= deadline.Limit:' ' && time.Since(start) >= 0:' \
   $volume:TestRefusalsDoNotStretchTheWaitForALostRequest
+mutation replay-forgets-its-last-batch $volume \
+  'if batched.Finish(); err' 'if err' \
+  $simulation
