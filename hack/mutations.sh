@@ -141,3 +141,6 @@ mutation refusals-stretch-the-time-limit $volume \
 mutation replay-forgets-its-last-batch $volume \
   'if batched.Finish(); err' 'if err' \
   $simulation
+mutation unseen-retired-disk-is-evidence internal/engine/shardset \
+  ' | retired))' ' | retired&0))' \
+  internal/engine/repair:TestASlowDiskThatWasReplacedUnseenIsNoEvidenceOfALoss

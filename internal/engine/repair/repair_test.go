@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/go-logr/logr"
+
 	"github.com/ecvolume/ecvolume/internal/base/vfs/faultfs"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
@@ -323,6 +325,20 @@ func TestAStaleAddressIsNoReasonToAcceptALoss(t *testing.T) {
 		c.Shards[5] = old
 		if _, err := Run(t.Context(), c.Connect(), Options{Indexes: []int{0}, Patience: time.Second}); !shardset.IsUnavailable(err) {
 			t.Fatalf("got %v", err)
+		}
+	})
+}
+
+func TestASlowDiskThatWasReplacedUnseenIsNoEvidenceOfALoss(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		g, _, err := c.Dial(slices.Clone(c.Shards), nil).Identify(t.Context(), logr.Discard())
+		must(t, err)
+		c.Replace(0)
+		run(t, c, Options{Indexes: []int{0}})
+		// A look leaves out a shard that has been slow, though a read may still ask it.
+		g.Look(t.Context(), g.All()&^shardset.MaskOf(0), shardset.Brief)
+		if g.Hopeless(shardset.MaskOf(0, 1, 2)) || !g.Hopeless(shardset.MaskOf(1, 2, 3)) {
+			t.Fatal("only the disks that count can show a stripe to be lost")
 		}
 	})
 }

@@ -25,7 +25,7 @@ type Group struct {
 	log      logr.Logger
 	scratch  *semaphore.Weighted
 	damage   atomic.Uint64
-	// outsiders is the Mask of shards that last answered as no voter.
+	// outsiders is the Mask of shards that last answered as no voter, or were retired since.
 	outsiders atomic.Uint32
 }
 
