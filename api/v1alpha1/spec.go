@@ -72,7 +72,7 @@ type ECVolumeSpec struct {
 	// TopologyKey is the node label whose values are the failure domains.
 	// +kubebuilder:default="kubernetes.io/hostname"
 	// +kubebuilder:validation:MaxLength=317
-	// +kubebuilder:validation:XValidation:rule="!format.qualifiedName().validate(self).hasValue()",message="write the key of a node label, such as topology.kubernetes.io/zone"
+	// +kubebuilder:validation:XValidation:rule="self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$') && size(self.split('/')[0]) <= 253",message="write the key of a node label, such as topology.kubernetes.io/zone"
 	// +optional
 	TopologyKey string `json:"topologyKey,omitempty"`
 

@@ -16,6 +16,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"k8s.io/apimachinery/pkg/util/validation"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
 
@@ -131,6 +132,17 @@ var _ = Describe("An ECVolume", func() {
 		Entry(nil, "10Gi", also+`podAnnotations: {example.com/note: "any text, {\"even\": \"JSON\"}"}`),
 		Entry(nil, "name: data", "name: "+strings.Repeat("a", 63)),
 	)
+
+	It("takes as its topologyKey exactly what Kubernetes takes as a label's key", func(ctx context.Context) {
+		long := func(n int) string { return strings.Repeat("a", n) }
+		for _, key := range []string{
+			"zone", "Zone_1.a", "topology.kubernetes.io/zone", "0/0", long(63), long(253) + "/" + long(63),
+			long(64), long(254) + "/a", "a/" + long(64), "", "/a", "a/", "a/b/c", "A/b", "a_b/c", "a..b/c", "-a", "a-", "a\n", "zoné",
+		} {
+			err := tryOut(ctx, sample("10Gi", fmt.Sprintf("%stopologyKey: %q", also, key)))
+			Expect(err == nil).To(Equal(len(validation.IsQualifiedName(key)) == 0), "%q: %v", key, err)
+		}
+	})
 
 	Context("that exists", Ordered, func() {
 		existing := func(replacements ...string) string {

@@ -417,7 +417,8 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: write the key of a node label, such as topology.kubernetes.io/zone
-                  rule: '!format.qualifiedName().validate(self).hasValue()'
+                  rule: self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$')
+                    && size(self.split('/')[0]) <= 253
             required:
             - capacity
             - k
