@@ -4,12 +4,13 @@ SHELL := bash
 
 # Recipes read these from the environment, so that the shell never interprets their values.
 export IMG ?= ecvolume:dev
-export LABEL FOCUS
+export KUBELET_DIR KUBERNETES_DIR LABEL FOCUS
 export DURATION ?= 10m
 
 CONTAINER_TOOL ?= docker
 GOTESTFLAGS ?=
 PACKAGES ?= ./...
+ENVTEST_PACKAGES ?= ./api/... ./controllers/... ./internal/kube/... ./test/install
 PROCS ?= 4
 
 # Only the race detector needs cgo. With it off, all the other targets share one set of compiled packages.
@@ -82,6 +83,11 @@ lint-fix: ## Apply golangci-lint's fixes.
 .PHONY: test
 test: ## Run the unit tests and envtest. Needs no root. GOTESTFLAGS=-race adds the race detector.
 	$(ENVTEST) go test -timeout 30m $(GOTESTFLAGS) $(PACKAGES)
+
+.PHONY: test-oldest
+test-oldest: ## Run envtest on the oldest supported Kubernetes, from micromamba or from KUBERNETES_DIR.
+	$(ENVTEST) TEST_ASSET_KUBE_APISERVER="$$(hack/oldest-apiserver.sh)"; export TEST_ASSET_KUBE_APISERVER; \
+		go test -timeout 30m $(ENVTEST_PACKAGES) $(GOTESTFLAGS)
 
 .PHONY: test-root
 test-root: ## Run the tests that use loop devices and mounts, as root.
@@ -207,6 +213,7 @@ deploy: ## Install the CRD and the operator, running the image IMG.
 
 .PHONY: undeploy
 undeploy: ## Remove the operator and the CSI driver. The CRD, the volumes and their data stay.
-	$(KUBECTL) delete --ignore-not-found --filename config/manager/manager.yaml
+	$(KUBECTL) delete --ignore-not-found --filename config/manager/manager.yaml --filename config/manager/quota.yaml
 	$(KUBECTL) delete --ignore-not-found --kustomize config/csi
 	$(KUBECTL) delete --ignore-not-found --kustomize config/rbac
+	$(KUBECTL) delete --ignore-not-found --kustomize config/policy

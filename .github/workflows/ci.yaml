@@ -25,6 +25,11 @@ jobs:
             run: make lint vet verify-generated verify-install
           - name: tests
             run: make test test-root test-clients test-arm64 GOTESTFLAGS=-race
+          - name: oldest
+            run: |
+              curl --fail --location --output-dir "$RUNNER_TEMP" --remote-name https://dl.k8s.io/v1.30.3/bin/linux/amd64/kube-apiserver
+              chmod +x "$RUNNER_TEMP/kube-apiserver"
+              make test-oldest KUBERNETES_DIR="$RUNNER_TEMP"
           - name: kind
             run: |
               # Nine nodes need more inotify instances than the default.

@@ -6,11 +6,14 @@ metadata:
     app.kubernetes.io/name: ecvolume
     app.kubernetes.io/component: csi-controller
 spec:
+  replicas: 1
   selector:
     matchLabels: *labels
   template:
     metadata:
       labels: *labels
+      annotations:
+        openshift.io/required-scc: nonroot-v2
     spec:
       serviceAccountName: ecvolume-csi-controller
       priorityClassName: system-cluster-critical

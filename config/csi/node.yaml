@@ -1,3 +1,4 @@
+# config/kubelet-dir changes the kubelet's directory in all of its places.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -14,6 +15,8 @@ spec:
   template:
     metadata:
       labels: *labels
+      annotations:
+        openshift.io/required-scc: privileged
     spec:
       serviceAccountName: ecvolume-csi-node
       priorityClassName: system-node-critical

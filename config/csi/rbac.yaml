@@ -1,4 +1,4 @@
-# For the node plugin and the attachment pods. It has no rights, and they mount no token.
+# For the node plugin and the attachment pods. It has no rights to the API, and they mount no token.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -18,6 +18,9 @@ rules:
   - apiGroups: [ecvolume.io]
     resources: [ecvolumes]
     verbs: [get, create, patch, delete]
+  - apiGroups: [ecvolume.io]
+    resources: [ecvolumes/status]
+    verbs: [patch]
   - apiGroups: [""]
     resources: [persistentvolumes]
     verbs: [get, list, watch, create, patch, delete]

@@ -17,9 +17,13 @@ spec:
       labels:
         app.kubernetes.io/name: ecvolume
         app.kubernetes.io/component: operator
+      annotations:
+        openshift.io/required-scc: nonroot-v2
     spec:
       serviceAccountName: ecvolume-operator
       priorityClassName: system-cluster-critical
+      nodeSelector:
+        kubernetes.io/os: linux
       terminationGracePeriodSeconds: 10
       # Nothing heals while the operator sits on a dead node, so it leaves one sooner than the usual five minutes.
       tolerations:

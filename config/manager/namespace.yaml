@@ -5,3 +5,6 @@ metadata:
   labels:
     # For the node plugin and the attachment pods. The operator itself meets the restricted level.
     pod-security.kubernetes.io/enforce: privileged
+  annotations:
+    # OpenShift's default node selector would keep those pods off some nodes.
+    openshift.io/node-selector: ""

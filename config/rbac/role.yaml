@@ -46,10 +46,7 @@ rules:
   verbs:
   - create
   - delete
-  - get
-  - list
   - update
-  - watch
 - apiGroups:
   - batch
   resources:
@@ -100,6 +97,7 @@ rules:
   - csidrivers
   - storageclasses
   verbs:
+  - get
   - list
   - watch
 - apiGroups:
@@ -118,3 +116,18 @@ rules:
   - volumeattachments/status
   verbs:
   - patch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: ecvolume-operator
+  namespace: ecvolume-system
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - secrets
+  verbs:
+  - get
+  - list
+  - watch

@@ -12,12 +12,20 @@ import (
 )
 
 // CacheOptions keep a manager's cache to the operator's own pods, Secrets, Jobs and budgets, and to the fields it reads.
-func CacheOptions() cache.Options {
+// The installed rights let it watch Secrets only in its own namespace, so name that. With none it watches them everywhere.
+func CacheOptions(secretNamespaces ...string) cache.Options {
 	ours := cache.ByObject{Label: labels.SelectorFromSet(labels.Set{names.ManagedByLabel: names.ManagedBy})}
+	secrets := ours
+	if len(secretNamespaces) > 0 {
+		secrets.Namespaces = map[string]cache.Config{}
+	}
+	for _, namespace := range secretNamespaces {
+		secrets.Namespaces[namespace] = cache.Config{}
+	}
 	return cache.Options{
 		DefaultTransform: slim,
 		ByObject: map[client.Object]cache.ByObject{
-			&corev1.Pod{}: ours, &corev1.Secret{}: ours, &batchv1.Job{}: ours, &policyv1.PodDisruptionBudget{}: ours,
+			&corev1.Pod{}: ours, &corev1.Secret{}: secrets, &batchv1.Job{}: ours, &policyv1.PodDisruptionBudget{}: ours,
 		},
 	}
 }

@@ -7,46 +7,50 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
-
-// certificateAnnotation, on a shard's pod, is when its Secret was last written. Changing it makes the kubelet refresh
-// the pod's files at once, rather than within a minute or two.
-const certificateAnnotation = "ecvolume.io/certificate"
 
 // credentials looks after a volume's Secrets.
 type credentials struct {
 	*scope
 	// namespace is the operator's own.
 	namespace string
+	checks    *secretChecks
 }
 
 // ensure makes, renews and remakes a volume's Secrets. It returns the operator's own keys, if it has any.
 func (c *credentials) ensure(ctx context.Context) (pki.KeyPair, bool) {
-	now, uid := time.Now(), string(c.volume.UID)
+	now := time.Now()
 	c.removeOrphanedSecrets(ctx)
 	ca := c.ensureAuthority(ctx, now)
 	if ca == nil {
 		return pki.KeyPair{}, false
 	}
-	ensure := func(meta metav1.ObjectMeta, role pki.Role) (pki.KeyPair, bool) {
-		have := c.secret(meta)
-		if have != nil && ca.Fresh(keysOf(have), role, now) {
-			return keysOf(have), true
+	meta := c.attachmentMeta()
+	own := c.secret(meta)
+	if own == nil || !ca.Fresh(keysOf(own), pki.Client, now) {
+		keys, err := ca.Issue(pki.Client, now)
+		if !c.api.did(err) {
+			return pki.KeyPair{}, false
 		}
-		keys, err := ca.Issue(role, now)
-		return keys, c.api.did(err) && c.store(ctx, meta, keys)
+		if own = c.store(ctx, meta, keys); own == nil {
+			return pki.KeyPair{}, false
+		}
 	}
-	shardSecret := c.meta(names.ShardSecret(c.key.Name), names.CredentialsComponent)
-	before := c.secret(shardSecret)
-	if keys, ok := ensure(shardSecret, pki.Shard); ok && (before == nil || string(keys.Cert) != string(before.Data[names.CertKey])) {
-		c.nudgePods(ctx, now)
+	tenantSecrets{scope: c.scope, checks: c.checks, record: own}.ensure(ctx, ca, now)
+	return keysOf(own), true
+}
+
+func (c *credentials) removeTenantSecrets(ctx context.Context) {
+	if record := c.secret(c.attachmentMeta()); record != nil {
+		tenantSecrets{scope: c.scope, record: record}.remove(ctx)
 	}
-	ensure(c.meta(names.ClientSecret(c.key.Name), names.CredentialsComponent), pki.Client)
-	return ensure(c.privateMeta(names.AttachmentSecret(uid)), pki.Client)
+}
+
+func (c *credentials) attachmentMeta() metav1.ObjectMeta {
+	return c.privateMeta(names.AttachmentSecret(string(c.volume.UID)))
 }
 
 func (c *credentials) ensureAuthority(ctx context.Context, now time.Time) *pki.Authority {
@@ -62,7 +66,7 @@ func (c *credentials) ensureAuthority(ctx context.Context, now time.Time) *pki.A
 	} else {
 		ca, err = stored.Renewed(now)
 	}
-	if !c.api.did(err) || ca != stored && !c.store(ctx, meta, ca.KeyPair()) {
+	if !c.api.did(err) || ca != stored && c.store(ctx, meta, ca.KeyPair()) == nil {
 		return nil
 	}
 	return ca
@@ -88,25 +92,28 @@ func keysOf(secret *corev1.Secret) pki.KeyPair {
 	return pki.KeyPair{CA: secret.Data[names.CAKey], Cert: secret.Data[names.CertKey], Key: secret.Data[names.KeyKey]}
 }
 
-func (c *credentials) store(ctx context.Context, meta metav1.ObjectMeta, keys pki.KeyPair) bool {
-	data := map[string][]byte{names.CAKey: keys.CA, names.CertKey: keys.Cert, names.KeyKey: keys.Key}
-	have := c.secret(meta)
-	if have == nil {
-		return c.api.create(ctx, &corev1.Secret{ObjectMeta: meta, Type: corev1.SecretTypeTLS, Data: data})
-	}
-	updated := have.DeepCopy()
-	updated.OwnerReferences, updated.Data = meta.OwnerReferences, data
-	return c.api.did(c.api.client.Update(ctx, updated))
+func newSecret(meta metav1.ObjectMeta, keys pki.KeyPair) *corev1.Secret {
+	return &corev1.Secret{ObjectMeta: meta, Type: corev1.SecretTypeTLS, Data: map[string][]byte{
+		names.CAKey: keys.CA, names.CertKey: keys.Cert, names.KeyKey: keys.Key,
+	}}
 }
 
-func (c *credentials) nudgePods(ctx context.Context, now time.Time) {
-	for i := range c.pods.Items {
-		if before := &c.pods.Items[i]; c.owns(before) {
-			after := before.DeepCopy()
-			metav1.SetMetaDataAnnotation(&after.ObjectMeta, certificateAnnotation, now.UTC().Format(time.RFC3339Nano))
-			c.api.did(c.api.client.Patch(ctx, after, client.MergeFrom(before)))
+// store writes a Secret in the operator's namespace, and returns it, or nil.
+func (c *credentials) store(ctx context.Context, meta metav1.ObjectMeta, keys pki.KeyPair) *corev1.Secret {
+	secret, stored := newSecret(meta, keys), false
+	if have := c.secret(meta); have == nil {
+		stored = c.api.create(ctx, secret)
+	} else {
+		secret.ObjectMeta = *have.ObjectMeta.DeepCopy()
+		for _, role := range tenantRoles {
+			delete(secret.Annotations, versionAnnotation(role))
 		}
+		stored = c.api.did(c.api.client.Update(ctx, secret))
 	}
+	if !stored {
+		return nil
+	}
+	return secret
 }
 
 // removeOrphanedSecrets deletes what an ECVolume of this name left in the operator's namespace when its finalizer

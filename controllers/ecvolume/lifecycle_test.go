@@ -2,7 +2,6 @@ package ecvolume_test
 
 import (
 	"strings"
-	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -14,7 +13,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
-	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -55,6 +53,7 @@ var _ = Describe("A volume", func() {
 		op.stop()
 		op = startOperator("ecvolume:old")
 		Consistently(op.writes.Load, "3s").Should(BeZero())
+		Expect(op.secretChecks.Load()).To(BeNumerically("<=", 2), "one check of each Secret")
 	})
 
 	It("puts two shards on each of three nodes, stays writable without one, and replaces a disk on its full node", func() {
@@ -120,13 +119,11 @@ var _ = Describe("A volume", func() {
 	})
 
 	It("reports a name that someone else's object has, and leaves that alone", func() {
-		theirs := &corev1.Secret{ObjectMeta: objectMeta(names.ShardSecret("data"))}
+		theirs := &policyv1.PodDisruptionBudget{ObjectMeta: objectMeta(names.Budget("data"))}
 		Expect(env.Client.Create(ctx, theirs)).To(Succeed())
 		v := apply("data")
 		Eventually(v.status).Should(HaveField("Conditions", ContainElement(HaveField("Message", ContainSubstring("does not belong to this ECVolume")))))
-		Consistently(func() map[string][]byte { return read(theirs).Data }).Should(BeEmpty())
-		remove(theirs)
-		Eventually(v.status).Should(beWhole())
+		Expect(read(theirs).Spec).To(BeZero())
 	})
 
 	It("grows its PVCs before itself, and not at all if they cannot", func() {
@@ -214,30 +211,5 @@ var _ = Describe("A volume", func() {
 		Eventually(v.status).Should(SatisfyAll(beWhole(), haveCondition(v1alpha1.ConditionProvisioned, "RequestFailed")))
 		second := func() *corev1.Pod { return read(pod("data-shard-1-1")) }
 		Consistently(second).Should(SatisfyAll(HaveField("DeletionTimestamp", BeNil()), HaveField("Spec.Containers", HaveEach(HaveField("Image", "ecvolume:old")))))
-	})
-
-	It("renews a certificate that is near its end", func() {
-		v := filled("data")
-		stored := read(&corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: names.AuthoritySecret(string(read(v.object()).UID))}})
-		ca, err := pki.LoadAuthority(stored.Data[names.CertKey], stored.Data[names.KeyKey])
-		Expect(err).NotTo(HaveOccurred())
-		aged, err := ca.Issue(pki.Shard, time.Now().AddDate(0, -9, 0))
-		Expect(err).NotTo(HaveOccurred())
-		secret := read(&corev1.Secret{ObjectMeta: objectMeta(names.ShardSecret("data"))})
-		secret.Data[names.CertKey], secret.Data[names.KeyKey] = aged.Cert, aged.Key
-		Expect(env.Client.Update(ctx, secret)).To(Succeed())
-		Eventually(func() []byte { return read(secret).Data[names.CertKey] }).ShouldNot(Equal(aged.Cert))
-		v.verify()
-	})
-
-	It("recovers from the deletion of its CA, without a restart", func() {
-		v := filled("data")
-		secret := func() *corev1.Secret { return read(&corev1.Secret{ObjectMeta: objectMeta(names.ClientSecret("data"))}) }
-		oldCA, shard := secret().Data[names.CAKey], read(pod("data-shard-0-1"))
-		remove(&corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: names.AuthoritySecret(string(read(v.object()).UID))}})
-		Eventually(secret).ShouldNot(HaveField("Data", HaveKeyWithValue(names.CAKey, oldCA)))
-		Eventually(v.status).Should(beWhole())
-		v.verify()
-		Expect(read(pod(shard.Name)).UID).To(Equal(shard.UID))
 	})
 })

@@ -20,6 +20,7 @@ type reconciler struct {
 	// live bypasses the cache.
 	live            client.Reader
 	events          events.EventRecorder
+	secretChecks    *secretChecks
 	surveyor        *surveyor
 	engines         *engineWatcher
 	repairs, scrubs *queue
@@ -51,7 +52,7 @@ func (r *reconciler) newPass(key types.NamespacedName) *pass {
 		scope:       shared,
 		operator:    r,
 		template:    template,
-		credentials: &credentials{scope: shared, namespace: r.Namespace},
+		credentials: &credentials{scope: shared, namespace: r.Namespace, checks: r.secretChecks},
 		disks:       &disks{scope: shared},
 		pods:        &pods{scope: shared, template: template, karpenter: &r.karpenter},
 		jobs:        &jobs{scope: shared, template: template, repairs: r.repairs, scrubs: r.scrubs, shortestScrubLeg: r.ShortestScrubLeg},
@@ -60,6 +61,7 @@ func (r *reconciler) newPass(key types.NamespacedName) *pass {
 
 // forget drops all that is kept in memory about a volume.
 func (r *reconciler) forget(volume types.NamespacedName) {
+	r.secretChecks.forget(volume)
 	r.surveyor.forget(volume)
 	r.engines.forget(volume)
 	r.repairs.leave(volume)

@@ -1,6 +1,7 @@
 package ecvolume
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -41,6 +42,8 @@ type Options struct {
 	MaxRepairs, MaxScrubs int
 	// ShortestScrubLeg is how long a scrub's first Job runs. Zero is decide.ShortestScrubLeg.
 	ShortestScrubLeg time.Duration
+	// SecretCheckInterval is how often the Secrets in a healthy volume's namespace are checked. Zero is five minutes.
+	SecretCheckInterval time.Duration
 }
 
 // Setup adds the ECVolume controller to a manager.
@@ -54,6 +57,8 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 		engines:  newEngineWatcher(),
 		repairs:  newQueue(options.MaxRepairs),
 		scrubs:   newQueue(options.MaxScrubs),
+
+		secretChecks: newSecretChecks(cmp.Or(options.SecretCheckInterval, defaultSecretCheckInterval)),
 	}
 	controls := ctrl.NewControllerManagedBy(mgr).For(&v1alpha1.ECVolume{}).WithOptions(controller.Options{
 		MaxConcurrentReconciles: workers,

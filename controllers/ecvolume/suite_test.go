@@ -3,7 +3,6 @@ package ecvolume_test
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
 	"path"
 	"strings"
@@ -23,7 +22,7 @@ import (
 	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
-const operatorNamespace = "ecvolume-system"
+const operatorNamespace = testenv.OperatorNamespace
 
 var (
 	env *testenv.Env
@@ -53,23 +52,15 @@ func startAPIServer(g Gomega, cleanUp func(func())) {
 	g.Expect(err).NotTo(HaveOccurred())
 	cleanUp(func() { g.Expect(env.Stop()).To(Succeed()) })
 
-	admin, err := env.AddUser(envtest.User{Name: "installer", Groups: []string{"system:masters"}}, nil)
-	g.Expect(err).NotTo(HaveOccurred())
-	kubectl, err := admin.Kubectl()
-	g.Expect(err).NotTo(HaveOccurred())
-	_, stderr, err := kubectl.Run("apply", "--cache-dir=", "-k", testenv.Path("config/default"))
-	complaint, _ := io.ReadAll(stderr)
-	g.Expect(err).NotTo(HaveOccurred(), string(complaint))
-
-	operatorUser, err = env.AddUser(envtest.User{Name: "system:serviceaccount:" + operatorNamespace + ":ecvolume-operator"}, &rest.Config{QPS: -1})
+	operatorUser, err = env.Install(context.Background())
 	g.Expect(err).NotTo(HaveOccurred())
 }
 
 // operator is the controller, running in this process.
 type operator struct {
 	stop func()
-	// writes counts its requests that are not reads.
-	writes atomic.Int64
+	// writes counts its requests that are neither reads nor dry runs, and secretChecks its dry runs on Secrets.
+	writes, secretChecks atomic.Int64
 }
 
 type roundTripper func(*http.Request) (*http.Response, error)
@@ -81,7 +72,10 @@ func startOperator(image string, changes ...func(*ecvolume.Options)) *operator {
 	restConfig := rest.CopyConfig(operatorUser.Config())
 	restConfig.Wrap(func(next http.RoundTripper) http.RoundTripper {
 		return roundTripper(func(request *http.Request) (*http.Response, error) {
-			if request.Method != http.MethodGet {
+			switch dryRun := request.URL.Query().Has("dryRun"); {
+			case dryRun && strings.Contains(request.URL.Path, "/secrets/"):
+				o.secretChecks.Add(1)
+			case !dryRun && request.Method != http.MethodGet:
 				o.writes.Add(1)
 			}
 			if gatesStuck.Load() && request.Method == http.MethodPatch && strings.Contains(request.URL.Path, "/pods/") && path.Base(request.URL.Path) == "status" {
@@ -91,7 +85,7 @@ func startOperator(image string, changes ...func(*ecvolume.Options)) *operator {
 		})
 	})
 	mgr, err := ctrl.NewManager(restConfig, ctrl.Options{
-		Cache:      ecvolume.CacheOptions(),
+		Cache:      ecvolume.CacheOptions(operatorNamespace),
 		Metrics:    metrics.Options{BindAddress: "0"},
 		Controller: config.Controller{SkipNameValidation: new(true)},
 	})

@@ -35,7 +35,7 @@ func (p *pass) tearDown(ctx context.Context) error {
 	removeOwned(ctx, p.scope, p.objects.jobs.Items)
 	removeOwned(ctx, p.scope, p.objects.pods.Items)
 	removeOwned(ctx, p.scope, p.budgets.Items)
-	removeOwned(ctx, p.scope, p.secrets.Items)
+	p.credentials.removeTenantSecrets(ctx)
 	if len(p.api.errs) > 0 {
 		return nil
 	}

@@ -32,18 +32,20 @@ var _ = Describe("A volume's certificates", Label("operating"), func() {
 		ca, err := pki.LoadAuthority(authority.Data[names.CertKey], authority.Data[names.KeyKey])
 		Expect(err).NotTo(HaveOccurred())
 
-		By("ageing the shards' certificate")
-		aged, err := ca.Issue(pki.Shard, time.Now().AddDate(0, -9, 0))
+		By("ageing the attachment's certificate, with which the others are renewed")
+		aged, err := ca.Issue(pki.Client, time.Now().AddDate(0, -9, 0))
 		Expect(err).NotTo(HaveOccurred())
 		secret, err := readSecret(ctx, v.Namespace, names.ShardSecret(v.Name))
 		Expect(err).NotTo(HaveOccurred())
-		secret.Data[names.CertKey], secret.Data[names.KeyKey] = aged.Cert, aged.Key
-		Expect(cluster.Client.Update(ctx, secret)).To(Succeed())
-		Eventually(ctx, readSecret).WithArguments(v.Namespace, secret.Name).ShouldNot(HaveField("Data", HaveKeyWithValue(names.CertKey, aged.Cert)))
+		own, err := readSecret(ctx, cluster.OperatorNamespace, names.AttachmentSecret(v.status(ctx).VolumeID))
+		Expect(err).NotTo(HaveOccurred())
+		own.Data[names.CertKey], own.Data[names.KeyKey] = aged.Cert, aged.Key
+		Expect(cluster.Client.Update(ctx, own)).To(Succeed())
+		Eventually(ctx, readSecret).WithArguments(v.Namespace, secret.Name).ShouldNot(HaveField("Data", secret.Data))
 
 		By("deleting every Secret, the CA's too")
-		Expect(cluster.Client.Delete(ctx, authority)).To(Succeed())
 		cluster.MustKubectl(ctx, "-n", v.Namespace, "delete", "secret", "--wait=false", secret.Name, names.ClientSecret(v.Name))
+		Expect(cluster.Client.Delete(ctx, authority)).To(Succeed())
 		Eventually(ctx, readSecret).WithArguments(v.Namespace, names.ClientSecret(v.Name)).ShouldNot(HaveField("Data", HaveKeyWithValue(names.CAKey, aged.CA)))
 
 		// Verifying makes new connections, which need the new keys at both ends.

@@ -32,7 +32,8 @@ func Path(relative string) string {
 }
 
 // Start takes its programs from KUBEBUILDER_ASSETS, or else builds the pinned ones.
-func Start() (*Env, error) {
+// TEST_ASSET_KUBE_APISERVER replaces the API server alone.
+func Start(changes ...func(*envtest.Environment)) (*Env, error) {
 	assets := os.Getenv("KUBEBUILDER_ASSETS")
 	if assets == "" {
 		build := exec.Command(Path("hack/tool.sh"), "kubernetes", "etcd", "kube-apiserver", "kubectl")
@@ -55,6 +56,9 @@ func Start() (*Env, error) {
 		ControlPlaneStartTimeout: 3 * time.Minute,
 		ControlPlaneStopTimeout:  time.Minute,
 	}}
+	for _, change := range changes {
+		change(env.Environment)
+	}
 	config, err := env.Start()
 	if err == nil {
 		env.Client, err = client.NewWithWatch(config, client.Options{})

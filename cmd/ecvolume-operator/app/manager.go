@@ -49,7 +49,7 @@ func runManager(ctx context.Context, s settings) error {
 	}
 	mgr, err := ctrl.NewManager(config, ctrl.Options{
 		Scheme:                        scheme,
-		Cache:                         ecvolume.CacheOptions(),
+		Cache:                         ecvolume.CacheOptions(s.Namespace),
 		Metrics:                       metrics.Options{BindAddress: s.metricsAddress},
 		HealthProbeBindAddress:        s.probeAddress,
 		LeaderElection:                s.leaderElect,

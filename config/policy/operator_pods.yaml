@@ -1,0 +1,112 @@
+# What the operator's pods, and those of its Jobs, may have.
+#
+# A policy sees a pod after mutating admission, and to refuse what an injector added would stop a volume. The API server
+# fills in managedFields before that admission, and a client can add to them but take nothing out. So only the containers,
+# volumes and fields that they list are judged. If they are missing, everything is.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: ecvolume-operator-pods
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
+      - {apiGroups: [batch], apiVersions: [v1], resources: [jobs], operations: [CREATE]}
+  variables:
+    - name: isJob
+      expression: request.kind.kind == 'Job'
+    - name: spec
+      expression: "variables.isJob ? dyn(object).spec.template.spec : dyn(object).spec"
+    - name: volume
+      expression: object.metadata.?labels[?'ecvolume.io/volume'].orValue('')
+    - name: isAttachment
+      expression: |-
+        !variables.isJob && request.namespace == request.userInfo.username.split(':')[2] &&
+        object.metadata.?labels[?'app.kubernetes.io/component'].orValue('') == 'attachment'
+    - name: written
+      expression: |-
+        dyn(object).metadata.?managedFields.orValue([]).map(entry, dyn(entry.?fieldsV1[?'f:spec'].orValue({})))
+          .map(spec, variables.isJob ? dyn(spec[?'f:template'][?'f:spec'].orValue({})) : spec)
+    - name: untracked
+      expression: "!variables.written.exists(w, 'f:containers' in w)"
+    - name: podFields
+      expression: |-
+        variables.spec.filter(field, variables.untracked || variables.written.exists(w, 'f:' + field in w))
+    - name: containers
+      expression: |-
+        variables.spec.containers.filter(c, variables.untracked ||
+          variables.written.exists(w, w[?'f:containers'][?('k:{"name":"' + c.name + '"}')].hasValue()))
+    - name: containerFields
+      expression: |-
+        ['env', 'envFrom', 'lifecycle', 'args', 'workingDir'].filter(field, variables.containers.exists(c, field in c &&
+          (variables.untracked || variables.written.exists(w, w[?'f:containers'][?('k:{"name":"' + c.name + '"}')][?('f:' + field)].hasValue()))))
+    - name: volumes
+      expression: |-
+        variables.spec.?volumes.orValue([]).filter(v, variables.untracked ||
+          variables.written.exists(w, w[?'f:volumes'][?('k:{"name":"' + v.name + '"}')].hasValue()))
+    - name: podSecurity
+      expression: variables.spec.?securityContext.orValue({})
+  validations:
+    - message: a pod of ecvolume's operator may have no API token, and no account of its choice
+      reason: Forbidden
+      expression: |-
+        !variables.spec.?automountServiceAccountToken.orValue(true) &&
+        (!variables.podFields.exists(field, field in ['serviceAccountName', 'serviceAccount']) ||
+          variables.spec.?serviceAccountName.orValue('default') == (variables.isAttachment ? 'ecvolume-csi-node' : 'default'))
+    - message: a pod of ecvolume's operator may have no host namespace, host port, device claim or init container
+      reason: Forbidden
+      expression: |-
+        !variables.podFields.exists(field, field in ['hostNetwork', 'hostPID', 'hostIPC', 'resourceClaims', 'initContainers']) &&
+        variables.containers.all(c, c.?ports.orValue([]).all(port, !has(port.hostPort)))
+    - message: a pod of ecvolume's operator may take no variable from a Secret or a ConfigMap
+      reason: Forbidden
+      expression: |-
+        !('envFrom' in variables.containerFields) && (!('env' in variables.containerFields) ||
+          variables.containers.all(c, c.?env.orValue([]).all(e, !e.?valueFrom.?secretKeyRef.hasValue() && !e.?valueFrom.?configMapKeyRef.hasValue())))
+    - message: a shard, repair or scrub pod may mount only its volume's Secrets and shards
+      reason: Forbidden
+      expression: |-
+        variables.isAttachment || variables.volumes.all(v, has(v.emptyDir) || has(v.downwardAPI) ||
+          has(v.secret) && v.secret.secretName in [variables.volume + '-shard-tls', variables.volume + '-client-tls'] ||
+          has(v.persistentVolumeClaim) && v.persistentVolumeClaim.claimName.startsWith(variables.volume + '-shard-') &&
+            v.persistentVolumeClaim.claimName.substring(size(variables.volume)).matches('^-shard-[0-9]+-[0-9]+$'))
+    - message: a shard, repair or scrub pod may have no privilege
+      reason: Forbidden
+      expression: |-
+        variables.isAttachment || variables.containers.map(c, c.?securityContext.orValue({})).all(own,
+          !own.?privileged.orValue(false) && !own.?allowPrivilegeEscalation.orValue(true) &&
+          'ALL' in own.?capabilities.?drop.orValue([]) && own.?capabilities.?add.orValue([]).all(added, added == 'NET_BIND_SERVICE') &&
+          own.?runAsNonRoot.or(variables.podSecurity.?runAsNonRoot).orValue(false) &&
+          own.?seccompProfile.?type.or(variables.podSecurity.?seccompProfile.?type).orValue('Unconfined') != 'Unconfined' &&
+          [own, variables.podSecurity].all(s, s.?appArmorProfile.?type.orValue('') != 'Unconfined' &&
+            s.?seLinuxOptions.?type.orValue('container_t') == 'container_t'))
+    # This pod is privileged, and its image has a shell.
+    - message: an attachment pod may run only the engine, on its own files
+      reason: Forbidden
+      expression: |-
+        !variables.isAttachment || size(variables.containerFields) == 0 && variables.containers.all(c,
+          c.name == 'engine' && size(c.?command.orValue([])) >= 2 &&
+          c.command[0] == '/usr/local/bin/ecvolume-operator' && c.command[1] == 'attach' &&
+          c.command.filter(word, !word.matches('^--[a-z-]+=([^/]*|/(etc|run)/ecvolume(/[^/.][^/]*)+)$')).size() == 2 &&
+          ['startupProbe', 'readinessProbe', 'livenessProbe'].all(probe, !c[?probe].?exec.hasValue() ||
+            size(c[probe].exec.?command.orValue([])) == 3 && c[probe].exec.command[0] == 'test'))
+    - message: an attachment pod may mount only /dev, /run/ecvolume and its own files, each in its place
+      reason: Forbidden
+      expression: |-
+        !variables.isAttachment || variables.volumes.all(v,
+          (has(v.hostPath) ? v.hostPath.path in ['/dev', '/run/ecvolume'] : has(v.downwardAPI) || has(v.secret) && v.secret.secretName.startsWith('attachment-')) &&
+          variables.containers.all(c, c.?volumeMounts.orValue([]).all(m, m.name != v.name ||
+            (has(v.hostPath) ? m.mountPath == v.hostPath.path : m.mountPath.matches('^/etc/ecvolume/[a-z]+$')))))
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: ecvolume-operator-pods
+spec:
+  policyName: ecvolume-operator-pods
+  validationActions: [Deny]
+  matchResources:
+    namespaceSelector:
+      matchExpressions:
+        - {key: ecvolume.io/pod-policy, operator: NotIn, values: [exempt]}
