@@ -72,7 +72,7 @@ var _ = BeforeSuite(func() {
 	}
 	operatorConfig = startPodOf("ecvolume-operator")
 	operator, csiController = must(client.NewWithWatch(operatorConfig, client.Options{})), must(client.NewWithWatch(startPodOf("ecvolume-csi-controller"), client.Options{}))
-	Expect(testenv.AwaitPolicies(ctx, operatorConfig)).To(Succeed())
+	Expect(env.AwaitPolicies(ctx)).To(Succeed())
 })
 
 func must[T any](value T, err error) T {

@@ -8,17 +8,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
+	admissionv1 "k8s.io/api/admissionregistration/v1"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/rand"
 	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
-
-	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // OperatorNamespace is where Install puts the operator.
@@ -45,30 +45,34 @@ func (e *Env) Install(ctx context.Context) (*envtest.AuthenticatedUser, error) {
 	if err != nil {
 		return nil, err
 	}
-	return operator, AwaitPolicies(ctx, operator.Config())
+	return operator, e.AwaitPolicies(ctx)
 }
 
-// AwaitPolicies waits for the API server to take up the operator's admission policies, which it does a second or so late.
-// The one that it tries is the last to be applied.
-func AwaitPolicies(ctx context.Context, operator *rest.Config) error {
-	api, err := client.New(operator, client.Options{})
+// AwaitPolicies waits until the admission policies that exist are in force, which is a second or so after their creation.
+// It makes one more, that refuses a ConfigMap: the API server takes them up in order.
+func (e *Env) AwaitPolicies(ctx context.Context) error {
+	last := metav1.ObjectMeta{Name: "last-" + rand.String(10)}
+	err := errors.Join(
+		e.Client.Create(ctx, &admissionv1.ValidatingAdmissionPolicy{ObjectMeta: last, Spec: admissionv1.ValidatingAdmissionPolicySpec{
+			MatchConstraints: &admissionv1.MatchResources{ResourceRules: []admissionv1.NamedRuleWithOperations{{
+				ResourceNames: []string{last.Name},
+				RuleWithOperations: admissionv1.RuleWithOperations{
+					Operations: []admissionv1.OperationType{admissionv1.Create},
+					Rule:       admissionv1.Rule{APIGroups: []string{""}, APIVersions: []string{"v1"}, Resources: []string{"configmaps"}},
+				},
+			}}},
+			Validations: []admissionv1.Validation{{Expression: "false"}},
+		}}),
+		e.Client.Create(ctx, &admissionv1.ValidatingAdmissionPolicyBinding{ObjectMeta: last, Spec: admissionv1.ValidatingAdmissionPolicyBindingSpec{
+			PolicyName: last.Name, ValidationActions: []admissionv1.ValidationAction{admissionv1.Deny},
+		}}))
 	if err != nil {
 		return err
 	}
-	var answer error
-	err = wait.PollUntilContextTimeout(ctx, 100*time.Millisecond, time.Minute, true, func(ctx context.Context) (bool, error) {
-		answer = api.Create(ctx, &corev1.Pod{
-			ObjectMeta: metav1.ObjectMeta{Namespace: metav1.NamespaceDefault, Name: "probe", Labels: map[string]string{
-				names.ManagedByLabel: names.ManagedBy, names.ComponentLabel: names.ShardComponent,
-			}},
-			Spec: corev1.PodSpec{Containers: []corev1.Container{{Name: "probe", Image: "probe"}}},
-		}, client.DryRunAll)
-		return answer != nil && strings.Contains(answer.Error(), "may have no API token"), nil
+	return wait.PollUntilContextTimeout(ctx, 100*time.Millisecond, time.Minute, true, func(ctx context.Context) (bool, error) {
+		probe := &corev1.ConfigMap{ObjectMeta: metav1.ObjectMeta{Namespace: metav1.NamespaceDefault, Name: last.Name}}
+		return apierrors.IsInvalid(e.Client.Create(ctx, probe, client.DryRunAll)), nil
 	})
-	if err != nil {
-		return fmt.Errorf("waiting for the policies: %w", errors.Join(err, answer))
-	}
-	return nil
 }
 
 // DependOn has go test's cache notice changes to directories of the repository that only other programs read.
