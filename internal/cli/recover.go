@@ -82,8 +82,8 @@ func (o *recoverOptions) run(ctx context.Context, c *connection, _ []string) (re
 }
 
 func (o *recoverOptions) checkLimit(loss summary.Loss) error {
-	if o.maxLoss.Given && loss.LostBytes > o.maxLoss.Bytes {
-		return fmt.Errorf("%d bytes would be lost, more than the %d of --max-loss, so nothing was changed", loss.LostBytes, o.maxLoss.Bytes)
+	if o.maxLoss.Given {
+		return loss.Within(o.maxLoss.Bytes)
 	}
 	return nil
 }

@@ -8,6 +8,9 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
+// UncertainWarning puts Loss.Uncertain into words.
+const UncertainWarning = "Too little is left to tell what was written last: any range may hold older data."
+
 // A Loss is what an export or a recovery could not read.
 type Loss struct {
 	LostBytes int64          `json:"lostBytes"`
@@ -28,11 +31,19 @@ func (s *Loss) Add(ranges []volume.Range) {
 	}
 }
 
+// Within refuses a foreseen loss that is more than --max-loss allows.
+func (s Loss) Within(maxBytes int64) error {
+	if s.LostBytes > maxBytes {
+		return fmt.Errorf("%d bytes would be lost, more than the %d of --max-loss, so nothing was changed", s.LostBytes, maxBytes)
+	}
+	return nil
+}
+
 // Describe returns lines to follow a summary's first. The verb is "is" or "would be".
 func (s Loss) Describe(verb, fate string) string {
 	var b strings.Builder
 	if s.Uncertain {
-		b.WriteString("\nToo little is left to tell what was written last: any range may hold older data.")
+		b.WriteString("\n" + UncertainWarning)
 	}
 	if s.LostBytes > 0 {
 		fmt.Fprintf(&b, "\n%s %s lost. These ranges %s:", size.Format(s.LostBytes), verb, fate)

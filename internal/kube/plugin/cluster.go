@@ -9,27 +9,36 @@ import (
 	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
-	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/cli-runtime/pkg/genericclioptions"
+	clientscheme "k8s.io/client-go/kubernetes/scheme"
+	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/kube/plugin/doctor"
 )
 
-const pollInterval = time.Second
+const (
+	pollInterval = time.Second
+	// requestsPerSecond lets doctor ask each node of a large cluster. The client's default is 5.
+	requestsPerSecond = 50
+)
 
 // cluster is the API server and namespace that kubectl's flags choose.
 type cluster struct {
 	flags *genericclioptions.ConfigFlags
+	// exec is execInPod, except in tests that have no kubelet.
+	exec doctor.Exec
 
 	// Set by connect.
 	client.Client
+	core      corev1client.CoreV1Interface
 	config    *rest.Config
 	namespace string
 }
@@ -45,8 +54,12 @@ func (c *cluster) connect() (err error) {
 	if c.config, err = c.flags.ToRESTConfig(); err != nil {
 		return err
 	}
+	c.config.QPS, c.config.Burst = requestsPerSecond, requestsPerSecond
+	if c.core, err = corev1client.NewForConfig(c.config); err != nil {
+		return err
+	}
 	scheme := runtime.NewScheme()
-	if err := errors.Join(corev1.AddToScheme(scheme), storagev1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
+	if err := errors.Join(clientscheme.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
 		return err
 	}
 	c.Client, err = client.New(c.config, client.Options{Scheme: scheme})

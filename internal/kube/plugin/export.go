@@ -2,7 +2,9 @@ package plugin
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -10,12 +12,14 @@ import (
 	"github.com/ecvolume/ecvolume/internal/base/size"
 	"github.com/ecvolume/ecvolume/internal/cli/image"
 	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/cli/summary"
 )
 
 type exportOptions struct {
 	*cluster
-	length size.Flag
-	output format
+	length     size.Flag
+	acceptLoss bool
+	output     format
 }
 
 func exportCommand(c *cluster) *cobra.Command {
@@ -26,13 +30,17 @@ func exportCommand(c *cluster) *cobra.Command {
 		Long: `Copy a volume to FILE, or to standard output for -. The file is sparse, and replaces
 an existing one only when it is complete, keeping its owner and mode. A block device
 that is mounted or in use is refused. The copy of a volume in use is no snapshot,
-and export warns of that. It needs the same rights as import.`,
+and export warns of that. It needs the same rights as import.
+
+With --accept-loss one shard is enough. It waits a minute for those that are down,
+writes zeroes for what the rest cannot supply, and lists those ranges.`,
 		Example:           "  kubectl ecvolume export data disk.img",
 		Args:              program.Arguments("VOLUME", "FILE"),
 		ValidArgsFunction: c.completeVolume,
 		RunE:              o.run,
 	}
 	cmd.Flags().Var(&o.length, "length", "export just this much (default the whole volume)")
+	cmd.Flags().BoolVar(&o.acceptLoss, "accept-loss", false, "write zeroes for what cannot be read, and list those ranges")
 	o.output.addFlag(cmd)
 	return cmd
 }
@@ -57,42 +65,64 @@ func (o *exportOptions) run(cmd *cobra.Command, args []string) error {
 		cmd.PrintErrf("Warning: volume %s is in use by %s, so the copy may not be consistent.\n", volume.Name, user)
 	}
 	length := o.length.Bytes
-	err = o.withRelay(ctx, volume, "", func(r *relay) error {
+	var loss *summary.Loss
+	err = o.withRelay(ctx, volume, "", func(r *relay) (err error) {
 		if !o.length.Given {
-			status, err := r.summary(ctx, nil, "status")
+			status, err := summaryOf[relaySummary](ctx, r, nil, "status")
 			if err != nil {
 				return err
 			}
 			length = status.CapacityBytes
 		}
-		return receive(cmd, r, args[1], length)
+		loss, err = o.receive(cmd, r, args[1], length)
+		return err
 	})
 	if err != nil {
 		return err
 	}
-	return show(cmd, o.output, relaySummary{Bytes: length}, fmt.Sprintf("Exported %s.\n", size.Format(length)))
+	text := fmt.Sprintf("Exported %s.", size.Format(length))
+	if loss != nil {
+		text += loss.Describe("is", "were written as zeroes")
+	}
+	return show(cmd, o.output, exported{length, loss}, text+"\n")
 }
 
-func receive(cmd *cobra.Command, r *relay, path string, length int64) error {
+type exported struct {
+	Bytes int64 `json:"bytes"`
+	*summary.Loss
+}
+
+// receive returns the loss, if one was accepted.
+func (o *exportOptions) receive(cmd *cobra.Command, r *relay, path string, length int64) (loss *summary.Loss, err error) {
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
 	out, err := image.Create(ctx, path, length)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer out.Close()
 	d := &download{out: out, length: length, meter: progress.NewMeter(cmd.ErrOrStderr(), "Exporting"), fail: stop}
 	defer d.meter.Close()
-	err = r.run(ctx, nil, d, "export", fmt.Sprint("--length=", length), "-")
+	verb := []string{"export", fmt.Sprint("--length=", length), "-"}
+	if o.acceptLoss {
+		verb = append(verb, "--accept-loss", "--output=json")
+	}
+	stderr, err := r.run(ctx, nil, d, verb...)
 	switch {
 	case ctx.Err() != nil:
-		return context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	case err != nil:
-		return err
+		return nil, err
 	case d.offset != length:
-		return fmt.Errorf("the connection to pod %s broke after %d of %d bytes", r.pod.Name, d.offset, length)
+		return nil, fmt.Errorf("the connection to pod %s broke after %d of %d bytes", r.pod.Name, d.offset, length)
+	case o.acceptLoss:
+		// The summary is the last line beside the data. Without it, zeroes could pass for data.
+		stderr, loss = strings.TrimSpace(stderr), &summary.Loss{}
+		if err := json.Unmarshal([]byte(stderr[strings.LastIndexByte(stderr, '\n')+1:]), loss); err != nil {
+			return nil, fmt.Errorf("the connection to pod %s broke before it said what is lost: %w", r.pod.Name, err)
+		}
 	}
-	return out.Finish()
+	return loss, out.Finish()
 }
 
 // download is the reverse of upload.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/base/size"
 	"github.com/ecvolume/ecvolume/internal/cli/image"
@@ -81,7 +80,7 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 		defer meter.Close()
 		sending, stop := context.WithCancelCause(ctx)
 		defer stop(nil)
-		imported, err = r.summary(sending, &upload{input: input, meter: meter, fail: stop}, verb...)
+		imported, err = summaryOf[relaySummary](sending, r, &upload{input: input, meter: meter, fail: stop}, verb...)
 		if err != nil && sending.Err() != nil {
 			return fmt.Errorf("%w; the volume may hold part of the input", context.Cause(sending))
 		}
@@ -100,7 +99,7 @@ func (o *importOptions) relayedVerb(ctx context.Context, r *relay, length int64)
 		return verb, nil
 	}
 	var help strings.Builder
-	err := r.run(ctx, nil, &help, "import", "--help")
+	_, err := r.run(ctx, nil, &help, "import", "--help")
 	if strings.Contains(help.String(), "--raw") {
 		verb = append(verb, "--raw")
 	}
@@ -109,7 +108,7 @@ func (o *importOptions) relayedVerb(ctx context.Context, r *relay, length int64)
 
 // prepare is the last step before the volume's writer is fenced.
 func (o *importOptions) prepare(ctx context.Context, r *relay, length int64) error {
-	status, err := r.summary(ctx, nil, "status")
+	status, err := summaryOf[relaySummary](ctx, r, nil, "status")
 	if err != nil {
 		return err
 	}
@@ -117,18 +116,7 @@ func (o *importOptions) prepare(ctx context.Context, r *relay, length int64) err
 		return err
 	}
 	// A volume takes up a raised capacity only when it is next attached.
-	_, err = r.summary(ctx, nil, "grow", fmt.Sprint("--capacity=", r.target.Status.Capacity.Value()))
-	return err
-}
-
-func (o *importOptions) requireIdle(ctx context.Context, volume *v1alpha1.ECVolume) error {
-	if err := requireFormatted(volume); err != nil {
-		return err
-	}
-	user, err := o.userOf(ctx, volume)
-	if user != "" {
-		return fmt.Errorf("volume %s is in use by %s", volume.Name, user)
-	}
+	_, err = summaryOf[relaySummary](ctx, r, nil, "grow", fmt.Sprint("--capacity=", r.target.Status.Capacity.Value()))
 	return err
 }
 

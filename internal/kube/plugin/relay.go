@@ -7,17 +7,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/kubernetes/scheme"
-	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
 	"k8s.io/client-go/tools/remotecommand"
-	"k8s.io/streaming/pkg/httpstream"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
@@ -28,6 +26,7 @@ import (
 
 const (
 	relayStartTimeout = 5 * time.Minute
+	relayContainer    = "relay"
 	relayTLSDir       = "/etc/ecvolume/tls/"
 )
 
@@ -51,7 +50,9 @@ func (c *cluster) withRelay(ctx context.Context, volume *v1alpha1.ECVolume, name
 	if len(shards.Items) == 0 {
 		return fmt.Errorf("volume %s has no shard pods", volume.Name)
 	}
-	r := &relay{cluster: c, target: volume, pod: newRelayPod(volume, name, &shards.Items[0].Spec)}
+	// After an upgrade, the newest pod is the first to have the new image.
+	newest := slices.MaxFunc(shards.Items, func(a, b corev1.Pod) int { return a.CreationTimestamp.Compare(b.CreationTimestamp.Time) })
+	r := &relay{cluster: c, target: volume, pod: newRelayPod(volume, name, &newest)}
 	if err := c.Create(ctx, r.pod); apierrors.IsAlreadyExists(err) {
 		return fmt.Errorf("pod %s exists: wait for its work to end, or delete it if it was left behind", name)
 	} else if err != nil {
@@ -66,12 +67,25 @@ func (c *cluster) withRelay(ctx context.Context, volume *v1alpha1.ECVolume, name
 }
 
 // newRelayPod borrows a shard's image and confinement.
-func newRelayPod(volume *v1alpha1.ECVolume, name string, shard *corev1.PodSpec) *corev1.Pod {
-	container := &shard.Containers[0]
+func newRelayPod(volume *v1alpha1.ECVolume, name string, model *corev1.Pod) *corev1.Pod {
+	shard := &model.Spec
+	container := &shard.Containers[max(0, slices.IndexFunc(shard.Containers, func(c corev1.Container) bool { return c.Name == names.ShardComponent }))]
+	// A shard's labels keep service meshes out, and let it through the owner's network policies. Of its annotations
+	// only those do: others, such as a network's, belong to the one pod.
+	labels, annotations := maps.Clone(model.Labels), maps.Clone(model.Annotations)
+	maps.DeleteFunc(labels, func(key, _ string) bool {
+		return key == names.ManagedByLabel || strings.HasPrefix(key, names.Driver+"/")
+	})
+	labels[names.VolumeLabel], labels[names.ComponentLabel] = volume.Name, relayContainer
+	maps.DeleteFunc(annotations, func(key, _ string) bool {
+		_, owners := volume.Spec.PodAnnotations[key]
+		return !owners && !strings.HasSuffix(key, "inject")
+	})
 	return &corev1.Pod{
 		ObjectMeta: metav1.ObjectMeta{
 			Namespace: volume.Namespace, Name: name, GenerateName: volume.Name + "-relay-",
-			Labels:          map[string]string{names.VolumeLabel: volume.Name, names.ComponentLabel: "relay"},
+			Labels:          labels,
+			Annotations:     annotations,
 			OwnerReferences: []metav1.OwnerReference{{APIVersion: volume.APIVersion, Kind: volume.Kind, Name: volume.Name, UID: volume.UID}},
 		},
 		Spec: corev1.PodSpec{
@@ -82,7 +96,7 @@ func newRelayPod(volume *v1alpha1.ECVolume, name string, shard *corev1.PodSpec) 
 			NodeSelector:                 volume.Spec.NodeSelector,
 			Tolerations:                  volume.Spec.Tolerations,
 			Containers: []corev1.Container{{
-				Name:            "relay",
+				Name:            relayContainer,
 				Image:           container.Image,
 				ImagePullPolicy: container.ImagePullPolicy,
 				SecurityContext: container.SecurityContext,
@@ -112,21 +126,17 @@ func (r *relay) awaitRunning(ctx context.Context) error {
 	return nil
 }
 
-// run runs a verb of ecvolume on the volume's shards.
-func (r *relay) run(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) error {
+// run runs a verb of ecvolume on the volume's shards, and returns its standard error.
+func (r *relay) run(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) (_ string, err error) {
 	command := append([]string{"/usr/local/bin/ecvolume"}, args...)
 	command = append(command, "--shards="+strings.Join(r.target.Status.Addresses(), ","), "--volume-id="+r.target.Status.VolumeID,
 		"--timeout=1m", "--tls-ca="+relayTLSDir+names.CAKey, "--tls-cert="+relayTLSDir+names.CertKey, "--tls-key="+relayTLSDir+names.KeyKey)
-	executor, err := r.executor(&corev1.PodExecOptions{Command: command, Stdin: stdin != nil, Stdout: true, Stderr: true})
-	if err != nil {
-		return err
-	}
 	var stderr bytes.Buffer
-	err = executor.StreamWithContext(ctx, remotecommand.StreamOptions{Stdin: stdin, Stdout: stdout, Stderr: &stderr})
+	err = r.exec(ctx, r.pod, relayContainer, command, remotecommand.StreamOptions{Stdin: stdin, Stdout: stdout, Stderr: &stderr})
 	if err != nil && ctx.Err() == nil && stderr.Len() > 0 {
-		return relayedError(args[0], stderr.String())
+		err = relayedError(args[0], stderr.String())
 	}
-	return err
+	return stderr.String(), err
 }
 
 // relayedError finds why a verb failed among what it logged.
@@ -137,34 +147,16 @@ func relayedError(verb, stderr string) error {
 	return errors.New(strings.TrimSpace(stderr))
 }
 
-// executor speaks WebSocket, and SPDY to what does not.
-func (r *relay) executor(options *corev1.PodExecOptions) (remotecommand.Executor, error) {
-	core, err := corev1client.NewForConfig(r.config)
-	if err != nil {
-		return nil, err
-	}
-	url := core.RESTClient().Post().Namespace(r.pod.Namespace).Resource("pods").Name(r.pod.Name).
-		SubResource("exec").VersionedParams(options, scheme.ParameterCodec).URL()
-	webSocket, webSocketErr := remotecommand.NewWebSocketExecutor(r.config, http.MethodGet, url.String())
-	spdy, spdyErr := remotecommand.NewSPDYExecutor(r.config, http.MethodPost, url)
-	if err := errors.Join(webSocketErr, spdyErr); err != nil {
-		return nil, err
-	}
-	return remotecommand.NewFallbackExecutor(webSocket, spdy, func(err error) bool {
-		return httpstream.IsUpgradeFailure(err) || httpstream.IsHTTPSProxyError(err)
-	})
-}
-
 // relaySummary is the part of ecvolume's JSON summaries that the plugin uses.
 type relaySummary struct {
 	Bytes         int64 `json:"bytes"`
 	CapacityBytes int64 `json:"capacityBytes,omitempty"`
 }
 
-// summary runs a verb that ends with a summary, which also proves that it ended.
-func (r *relay) summary(ctx context.Context, stdin io.Reader, args ...string) (summary relaySummary, err error) {
+// summaryOf runs a verb that ends with a summary, which also proves that it ended.
+func summaryOf[S any](ctx context.Context, r *relay, stdin io.Reader, args ...string) (summary S, err error) {
 	var stdout bytes.Buffer
-	if err := r.run(ctx, stdin, &stdout, append(args, "--output=json")...); err != nil {
+	if _, err := r.run(ctx, stdin, &stdout, append(args, "--output=json")...); err != nil {
 		return summary, err
 	}
 	if err := json.Unmarshal(stdout.Bytes(), &summary); err != nil {

@@ -23,6 +23,12 @@ func Main() int {
 
 // NewCommand returns the root command.
 func NewCommand() *cobra.Command {
+	c := &cluster{}
+	c.exec = c.execInPod
+	return newCommand(c)
+}
+
+func newCommand(c *cluster) *cobra.Command {
 	root := &cobra.Command{
 		Use:         "kubectl-ecvolume",
 		Annotations: map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl ecvolume"},
@@ -32,9 +38,10 @@ your PATH. It takes kubectl's usual flags, such as --namespace and --context. Fo
 shell completion, put a link to it named kubectl_complete-ecvolume there too.`,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	c := &cluster{flags: genericclioptions.NewConfigFlags(true)}
+	c.flags = genericclioptions.NewConfigFlags(true)
 	c.flags.AddFlags(root.PersistentFlags())
 	cobra.CheckErr(root.RegisterFlagCompletionFunc("namespace", c.completeNamespace))
-	root.AddCommand(planCommand(), statusCommand(c), replaceCommand(c), scrubCommand(c), importCommand(c), exportCommand(c))
+	root.AddCommand(planCommand(), statusCommand(c), replaceCommand(c), scrubCommand(c), importCommand(c), exportCommand(c),
+		recoverCommand(c), doctorCommand(c))
 	return root
 }

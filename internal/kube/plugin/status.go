@@ -93,6 +93,9 @@ func describe(volume *v1alpha1.ECVolume, now time.Time) string {
 	if status.LastScrub != nil {
 		fmt.Fprintf(&b, "Last scrub: %s\n", scrubOutcome(status.LastScrub))
 	}
+	if status.LastRecovery != nil {
+		fmt.Fprintf(&b, "Last recovery: %s\n", recoveryOutcome(status.LastRecovery))
+	}
 	return b.String()
 }
 
@@ -130,6 +133,14 @@ func repairProgress(status *v1alpha1.ECVolumeStatus, now time.Time) string {
 func scrubOutcome(scrub *v1alpha1.ScrubStatus) string {
 	return outcome(scrub.JobRun, fmt.Sprintf("checked %s; damaged blocks: %d found, %d mended%s",
 		size.Format(scrub.CheckedBytes), scrub.DamagedBlocks, scrub.MendedBlocks, skipped(scrub.SkippedShards)))
+}
+
+func recoveryOutcome(recovery *v1alpha1.RecoveryStatus) string {
+	text := "gave up " + size.Format(recovery.LostBytes)
+	if recovery.Uncertain {
+		text += ", and any range may hold older data"
+	}
+	return outcome(recovery.JobRun, text)
 }
 
 func skipped(shards []int32) string {

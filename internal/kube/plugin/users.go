@@ -2,6 +2,7 @@ package plugin
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
@@ -12,6 +13,17 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
+
+func (c *cluster) requireIdle(ctx context.Context, volume *v1alpha1.ECVolume) error {
+	if err := requireFormatted(volume); err != nil {
+		return err
+	}
+	user, err := c.userOf(ctx, volume)
+	if user != "" {
+		return fmt.Errorf("volume %s is in use by %s", volume.Name, user)
+	}
+	return err
+}
 
 // userOf names a pod or a node that uses the volume, or gives "".
 func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string, error) {

@@ -37,9 +37,7 @@ var _ = Describe("a volume under repair", func() {
 	}
 
 	BeforeEach(func(ctx SpecContext) {
-		object := &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{GenerateName: "test-"}}
-		Expect(admin.Create(ctx, object)).To(Succeed())
-		namespace = object.Name
+		namespace = newNamespace(ctx)
 		volume = &v1alpha1.ECVolume{ObjectMeta: named("data"), Spec: v1alpha1.ECVolumeSpec{BareN: 3, K: 2, Capacity: resource.MustParse("1Mi")}}
 		Expect(admin.Create(ctx, volume)).To(Succeed())
 		volume.Status = v1alpha1.ECVolumeStatus{
