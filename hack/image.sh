@@ -5,6 +5,7 @@
 #
 #   ecvolume                       the Dockerfile's packages, and the programs as built on this machine
 #   ecvolume-workload              a shell, sqlite3, fstrim and the end-to-end suite's writer
+#   ecvolume-postgres              a stand-in for the postgres image
 #   pause                          the built-in cluster's sandbox
 #   csi-provisioner, csi-resizer   the sidecars, under their upstream names and tags; the others are NAME:dev
 # shellcheck source=hack/lib.sh
@@ -74,6 +75,11 @@ case $name in
   ecvolume-workload)
     debian mount procps sqlite3
     build ./test/e2e/writer/cmd/writer
+    ;;
+  ecvolume-postgres)
+    debian postgresql
+    cp "$hack/cluster/postgres-entrypoint.sh" "$bin"
+    entrypoint=(/usr/local/bin/postgres-entrypoint.sh)
     ;;
   csi-provisioner | csi-resizer)
     cp "$("$hack/tool.sh" kubernetes "$name")/$name" "$bin"

@@ -25,14 +25,20 @@ metadata: {name: %s}
 spec: {storageClassName: %s, accessModes: [%s], resources: {requests: {storage: 320Mi}}}`, name, class, accessMode)
 }
 
-// claimFromClass makes a StorageClass with these fields, and a PVC of it.
-func (a *mountedApp) claimFromClass(ctx context.Context, claim, accessMode, fields string) {
+// newClass makes a StorageClass with these fields, and returns its name.
+func (a *mountedApp) newClass(ctx context.Context, suffix, fields string) string {
 	GinkgoHelper()
-	class := a.namespace + "-" + claim
+	class := a.namespace + "-" + suffix
 	Expect(cluster.Apply(ctx, a.namespace, fmt.Sprintf(
 		"apiVersion: storage.k8s.io/v1\nkind: StorageClass\nmetadata: {name: %s}\nprovisioner: ecvolume.io\n%s", class, fields))).To(Succeed())
 	DeferCleanup(func(ctx context.Context) { cluster.MustKubectl(ctx, "delete", "storageclass", class) })
-	Expect(cluster.Apply(ctx, a.namespace, mountingClaim(claim, class, accessMode))).To(Succeed())
+	return class
+}
+
+// claimFromClass makes a StorageClass with these fields, and a PVC of it.
+func (a *mountedApp) claimFromClass(ctx context.Context, claim, accessMode, fields string) {
+	GinkgoHelper()
+	Expect(cluster.Apply(ctx, a.namespace, mountingClaim(claim, a.newClass(ctx, claim, fields), accessMode))).To(Succeed())
 }
 
 // awaitProvisioned returns the key of the ECVolume that was made for the PVC.
