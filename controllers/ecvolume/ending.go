@@ -2,7 +2,6 @@ package ecvolume
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strconv"
@@ -12,8 +11,15 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
+	"github.com/ecvolume/ecvolume/internal/cli/summary"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
+
+// result is how a Job's work ended: when, and what its command left as its termination message.
+type result struct {
+	summary.Job
+	ended metav1.Time
+}
 
 // flagOf returns the value that a Job was given for a flag, or "".
 func flagOf(job *batchv1.Job, flag string) string {
@@ -75,7 +81,7 @@ func exitOf(pod *corev1.Pod, container string) *corev1.ContainerStateTerminated 
 }
 
 // endingOf says how a Job's work ended, if it has. Our container is the judge: a sidecar may outlast it, or fail the pod.
-func endingOf(job *batchv1.Job, pod *corev1.Pod) (s summary, ended bool) {
+func endingOf(job *batchv1.Job, pod *corev1.Pod) (s result, ended bool) {
 	end, exit := jobEnd(job), exitOf(pod, job.Spec.Template.Spec.Containers[0].Name)
 	switch {
 	case end != nil && (pod.Name == "" || pod.DeletionTimestamp != nil || storage.Ended(pod)):
@@ -87,7 +93,9 @@ func endingOf(job *batchv1.Job, pod *corev1.Pod) (s summary, ended bool) {
 	}
 	failed, cause := end != nil && end.Type == batchv1.JobFailed, "its pod was deleted, or could not start"
 	if exit != nil {
-		if failed = exit.ExitCode != 0; json.Unmarshal([]byte(exit.Message), &s) != nil {
+		var err error
+		failed = exit.ExitCode != 0
+		if s.Job, err = summary.Parse(exit.Message); err != nil {
 			lines := strings.Split(strings.TrimSpace(exit.Message), "\n")
 			cause = strings.TrimSpace(fmt.Sprintf("its pod ended with exit code %d (%s) %s", exit.ExitCode, exit.Reason, lines[len(lines)-1]))
 		}

@@ -8,28 +8,13 @@ import (
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
-	"github.com/ecvolume/ecvolume/internal/engine/repair"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
-
-// summary is what a Job's command leaves as its termination message.
-type summary struct {
-	ended metav1.Time
-
-	LostBytes        int64  `json:"lostBytes"`
-	Uncertain        bool   `json:"uncertain"`
-	Error            string `json:"error"`
-	RebuiltBytes     int64  `json:"rebuiltBytes"`
-	ReadBytes        int64  `json:"readBytes"`
-	ReedSolomonBytes int64  `json:"reedSolomonBytes"`
-	repair.ScrubReport
-}
 
 // observe finds the Jobs that are running, and records in the status those that have ended.
 func (j *jobs) observe(ctx context.Context) error {
@@ -62,7 +47,7 @@ func (j *jobs) observe(ctx context.Context) error {
 	return j.observeConsent(ctx)
 }
 
-func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, summary)) (*decide.Job, error) {
+func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv1.Job, result)) (*decide.Job, error) {
 	job := j.job(kind)
 	if job == nil || j.recorded(job) {
 		return nil, nil
@@ -103,7 +88,7 @@ func startOf(job *batchv1.Job) v1alpha1.JobRun {
 	return v1alpha1.JobRun{Job: job.Name, JobUID: string(job.UID), StartTime: job.CreationTimestamp}
 }
 
-func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
+func endOf(job *batchv1.Job, s result, earlierFailures int32) v1alpha1.JobRun {
 	run := startOf(job)
 	run.CompletionTime, run.Error = new(cmp.Or(s.ended, job.CreationTimestamp)), s.Error
 	if s.Error != "" {
@@ -112,15 +97,15 @@ func endOf(job *batchv1.Job, s summary, earlierFailures int32) v1alpha1.JobRun {
 	return run
 }
 
-func (j *jobs) recordRepair(job *batchv1.Job, s summary) {
+func (j *jobs) recordRepair(job *batchv1.Job, s result) {
 	if recoveryOf(job) != "" {
-		j.recordRecovery(job, v1alpha1.RecoveryStatus{JobRun: endOf(job, s, 0), Request: recoveryOf(job), LostBytes: s.LostBytes, Uncertain: s.Uncertain})
+		j.recordRecovery(job, v1alpha1.RecoveryStatus{JobRun: endOf(job, s, 0), Request: recoveryOf(job), LostBytes: s.Loss.LostBytes, Uncertain: s.Loss.Uncertain})
 		return
 	}
 	last := cmp.Or(j.report.status.LastRepair, &v1alpha1.RepairStatus{})
 	run := &v1alpha1.RepairStatus{
 		JobRun: endOf(job, s, last.Failures), Shards: indexesOf[int32](job),
-		RebuiltBytes: s.RebuiltBytes, ReadBytes: s.ReadBytes, ReedSolomonBytes: s.ReedSolomonBytes,
+		RebuiltBytes: s.Repair.RebuiltBytes, ReadBytes: s.Repair.ReadBytes, ReedSolomonBytes: s.Repair.ReedSolomonBytes,
 	}
 	j.report.status.LastRepair = run
 	j.report.announcements = append(j.report.announcements, func() { countRepair(run) })
@@ -129,5 +114,5 @@ func (j *jobs) recordRepair(job *batchv1.Job, s summary) {
 		return
 	}
 	j.report.announce(job, corev1.EventTypeNormal, "RepairCompleted", fmt.Sprintf("Repaired %s: rebuilt %d bytes by reading %d, where Reed-Solomon reads %d",
-		decide.NameShards(run.Shards), s.RebuiltBytes, s.ReadBytes, s.ReedSolomonBytes))
+		decide.NameShards(run.Shards), s.Repair.RebuiltBytes, s.Repair.ReadBytes, s.Repair.ReedSolomonBytes))
 }

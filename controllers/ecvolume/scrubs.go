@@ -76,44 +76,44 @@ func convertIndexes[To, From int | int32](indexes []From) (converted []To) {
 }
 
 // recordScrub takes in the end of a leg: it paused, it finished the scrub, or it failed and is to be tried again.
-func (j *jobs) recordScrub(job *batchv1.Job, s summary) {
-	earlier, progress, resumable := j.scrubSoFar(), j.report.status.Scrub, j.resumable(s.ScrubReport)
+func (j *jobs) recordScrub(job *batchv1.Job, s result) {
+	earlier, progress, resumable := j.scrubSoFar(), j.report.status.Scrub, j.resumable(s.Scrub)
 	switch {
 	case flagOf(job, stopAfterFlag) == "":
-		s.Finished = true // the Job of an earlier release, which knew no legs
-	case !s.Finished && !resumable:
+		s.Scrub.Finished = true // the Job of an earlier release, which knew no legs
+	case !s.Scrub.Finished && !resumable:
 		// It counts for nothing. Even a success may only have been a pause.
-		s.ScrubReport, s.Error = earlier, cmp.Or(s.Error, "its pod was deleted before its result was read")
-	case s.Finished && len(s.Behind) > 0 && s.DamageLeft == "":
+		s.Scrub, s.Error = earlier, cmp.Or(s.Error, "its pod was deleted before its result was read")
+	case s.Scrub.Finished && len(s.Scrub.Behind) > 0 && s.Scrub.DamageLeft == "":
 		// Nothing is lost. The survey finds the same shards behind, and a repair follows.
 		s.Error = ""
 	}
-	j.announceDamage(job, earlier, s.ScrubReport)
+	j.announceDamage(job, earlier, s.Scrub)
 
 	last := cmp.Or(j.report.status.LastScrub, &v1alpha1.ScrubStatus{})
 	failures := last.Failures
-	if !s.Finished && progress != nil && last.CompletionTime.Before(&progress.UpdateTime) {
+	if !s.Scrub.Finished && progress != nil && last.CompletionTime.Before(&progress.UpdateTime) {
 		failures = 0 // a leg has ended well since, and a long scrub must not wait ever longer for unrelated deaths
 	}
 	run := &v1alpha1.ScrubStatus{
-		JobRun: endOf(job, s, failures), Request: job.Annotations[v1alpha1.ScrubAnnotation], CheckedBytes: s.CheckedBytes,
-		DamagedBlocks: int64(s.DamagedBlocks), MendedBlocks: int64(s.MendedBlocks), SkippedShards: convertIndexes[int32](s.Skipped),
+		JobRun: endOf(job, s, failures), Request: job.Annotations[v1alpha1.ScrubAnnotation], CheckedBytes: s.Scrub.CheckedBytes,
+		DamagedBlocks: int64(s.Scrub.DamagedBlocks), MendedBlocks: int64(s.Scrub.MendedBlocks), SkippedShards: convertIndexes[int32](s.Scrub.Skipped),
 	}
 	if earlier.Position == nil {
 		progress = &v1alpha1.ScrubProgress{Request: run.Request, StartTime: run.StartTime}
 	}
 	switch {
-	case s.Finished:
+	case s.Scrub.Finished:
 		// A request that was made on the way gets a whole scrub of its own.
 		run.Request, j.report.status.Scrub = progress.Request, nil
 	case resumable:
 		j.report.status.Scrub = &v1alpha1.ScrubProgress{
 			Request: progress.Request, StartTime: progress.StartTime, UpdateTime: *run.CompletionTime, JobUID: run.JobUID,
-			CheckedBytes: run.CheckedBytes, TotalBytes: s.TotalBytes, DamagedBlocks: run.DamagedBlocks, MendedBlocks: run.MendedBlocks,
-			DamageLeft: string(s.DamageLeft), SkippedShards: run.SkippedShards, Position: v1alpha1.ScrubPosition(*s.Position),
+			CheckedBytes: run.CheckedBytes, TotalBytes: s.Scrub.TotalBytes, DamagedBlocks: run.DamagedBlocks, MendedBlocks: run.MendedBlocks,
+			DamageLeft: string(s.Scrub.DamageLeft), SkippedShards: run.SkippedShards, Position: v1alpha1.ScrubPosition(*s.Scrub.Position),
 		}
 	}
-	if !s.Paused {
+	if !s.Scrub.Paused {
 		j.report.status.LastScrub = run
 		j.announceScrub(job, run)
 	}

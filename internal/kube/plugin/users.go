@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
@@ -55,8 +56,10 @@ func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string
 		return "", err
 	}
 	for i := range attachments.Items {
-		spec := &attachments.Items[i].Spec
-		if pv := spec.Source.PersistentVolumeName; pv != nil && slices.Contains(pvNames, *pv) {
+		spec, labels := &attachments.Items[i].Spec, attachments.Items[i].Labels
+		// The operator's labels also show a volume that is used through a restored PV of another name.
+		labelled := labels[names.NamespaceLabel] == volume.Namespace && labels[names.VolumeLabel] == volume.Name
+		if pv := spec.Source.PersistentVolumeName; labelled || pv != nil && slices.Contains(pvNames, *pv) {
 			return "node " + spec.NodeName, nil
 		}
 	}

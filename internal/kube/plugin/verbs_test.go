@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // No operator runs here: the specs write the status themselves.
@@ -141,5 +142,12 @@ var _ = Describe("a volume under repair", func() {
 			Attacher: "ecvolume.io", NodeName: "b", Source: storagev1.VolumeAttachmentSource{PersistentVolumeName: &pv},
 		}})).To(Succeed())
 		expectRefusal("in use by node b")
+
+		Expect(admin.Delete(ctx, &storagev1.VolumeAttachment{ObjectMeta: metav1.ObjectMeta{Name: pv}})).To(Succeed())
+		restored := metav1.ObjectMeta{Name: pv + "-restored", Labels: map[string]string{names.NamespaceLabel: namespace, names.VolumeLabel: "data"}}
+		Expect(admin.Create(ctx, &storagev1.VolumeAttachment{ObjectMeta: restored, Spec: storagev1.VolumeAttachmentSpec{
+			Attacher: "ecvolume.io", NodeName: "c", Source: storagev1.VolumeAttachmentSource{PersistentVolumeName: &restored.Name},
+		}})).To(Succeed())
+		expectRefusal("in use by node c")
 	})
 })
