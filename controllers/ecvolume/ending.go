@@ -33,9 +33,17 @@ func flagOf(job *batchv1.Job, flag string) string {
 	return ""
 }
 
+func joinIndexes(indexes []int) string {
+	fields := make([]string, len(indexes))
+	for i, index := range indexes {
+		fields[i] = strconv.Itoa(index)
+	}
+	return strings.Join(fields, ",")
+}
+
 func indexesOf[Index int | int32](job *batchv1.Job) []Index {
 	var indexes []Index
-	for field := range strings.SplitSeq(flagOf(job, indexFlag), ",") {
+	for field := range strings.SplitSeq(cmp.Or(flagOf(job, indexFlag), job.Annotations[givenUpAnnotation]), ",") {
 		if index, err := strconv.ParseInt(field, 10, 32); err == nil {
 			indexes = append(indexes, Index(index))
 		}

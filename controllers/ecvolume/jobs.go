@@ -153,11 +153,8 @@ func (j *jobs) fitPod(ctx context.Context, job *batchv1.Job) error {
 }
 
 func (j *jobs) repairJob(repair *decide.Repair) *batchv1.Job {
-	var indexes, previous []string
-	for _, index := range repair.Indexes {
-		indexes = append(indexes, strconv.Itoa(index))
-	}
-	args := []string{indexFlag + strings.Join(indexes, ",")}
+	var previous []string
+	args := []string{indexFlag + joinIndexes(repair.Indexes)}
 	for _, index := range slices.Sorted(maps.Keys(repair.Previous)) {
 		previous = append(previous, fmt.Sprintf("%d=%s", index, repair.Previous[index]))
 	}

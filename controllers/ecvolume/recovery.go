@@ -14,7 +14,11 @@ import (
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 )
 
-const recoverCommand = "recover"
+const (
+	recoverCommand = "recover"
+	// givenUpAnnotation, on a recovery's Job, has the indexes of its blank shards.
+	givenUpAnnotation = "ecvolume.io/given-up"
+)
 
 // recoveryOf returns the id of the request that a Job carries out, or "" if it is no recovery.
 func recoveryOf(job *batchv1.Job) string { return job.Annotations[v1alpha1.RecoverAnnotation] }
@@ -38,7 +42,7 @@ func (j *jobs) observeConsent(ctx context.Context) error {
 	}
 	switch {
 	case j.observed.Repair != nil && j.observed.Repair.Recovers && (err != nil || request.ID != recoveryOf(j.job(repairJobs))):
-		// The next request is looked at once the running one has its answer.
+		// The running one's consent is gone. This is looked at once that has ended.
 	case err != nil:
 		j.refuseRecovery(request, fmt.Sprintf("the annotation %s cannot be read: %v", v1alpha1.RecoverAnnotation, err))
 	case request.UID != j.volume.UID:
@@ -71,12 +75,13 @@ func parseDisks(disks []string, shards int) (map[int]int, error) {
 }
 
 func (j *jobs) startRecovery(ctx context.Context, recovery *decide.Repair) {
-	// The status may be behind the cache's annotation, and a consent is good for one Job.
 	if last := j.job(repairJobs); last != nil && recoveryOf(last) == j.consent.ID {
+		j.repairs.leave(j.key)
+		j.refuseRecovery(j.consent, "it was carried out before")
 		return
 	}
 	job := j.jobRunning(recoverCommand, repairJobs, recovery.Addresses, "--accept-loss", fmt.Sprint("--max-loss=", j.consent.MaxLossBytes))
-	job.Annotations = map[string]string{v1alpha1.RecoverAnnotation: j.consent.ID}
+	job.Annotations = map[string]string{v1alpha1.RecoverAnnotation: j.consent.ID, givenUpAnnotation: joinIndexes(recovery.Indexes)}
 	job.Spec.Template.Spec.NodeSelector = j.volume.Spec.NodeSelector
 	if j.startJob(ctx, j.repairs, job) {
 		j.report.event(job, corev1.EventTypeWarning, "RecoveryStarted", fmt.Sprintf("Job %s is giving up what cannot be read, as was asked", job.Name))

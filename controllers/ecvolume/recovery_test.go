@@ -5,6 +5,7 @@ import (
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	batchv1 "k8s.io/api/batch/v1"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 )
@@ -45,8 +46,21 @@ var _ = Describe("A volume that has lost more than n-k disks", func() {
 		Expect(ranJobs()).To(BeEmpty())
 	})
 
+	It("stops a recovery whose consent is withdrawn in time", func() {
+		holdJobs()
+		request := v1alpha1.RecoveryRequest{UID: read(v.object()).UID, ID: "rash", Disks: []string{"0-1", "1-1", "2-1"}, MaxLossBytes: 16 << 20}
+		patch(v.object(), fmt.Sprintf(`{"metadata":{"annotations":{%q:%q}}}`, v1alpha1.RecoverAnnotation, request))
+		Eventually(ranJobs).Should(HaveLen(1))
+		patch(v.object(), fmt.Sprintf(`{"metadata":{"annotations":{%q:null}}}`, v1alpha1.RecoverAnnotation))
+		Eventually(living(&batchv1.JobList{})).Should(BeEmpty())
+		Expect(claims()).To(ContainElement("data-shard-0-1"))
+		Expect(v.status().LastRecovery).To(BeNil())
+	})
+
 	It("gives up no more than was shown, and then is whole and takes writes", func() {
 		Expect(ask("too little", func(r *v1alpha1.RecoveryRequest) { r.MaxLossBytes = 4096 }).Error).To(ContainSubstring("--max-loss"))
+		Expect(ask("wrong", func(r *v1alpha1.RecoveryRequest) { r.UID = "" }).Error).NotTo(BeEmpty())
+		Expect(ask("too little", func(*v1alpha1.RecoveryRequest) {}).Error).To(ContainSubstring("carried out before"))
 		Expect(v.status().Phase).To(Equal(v1alpha1.PhaseUnavailable))
 		Expect(claims()).To(ContainElements("data-shard-0-1", "data-shard-2-1"))
 

@@ -94,7 +94,7 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 	case disk.Node.Gone:
 		return "its node was deleted"
 	case !disk.Node.up():
-		if v.outlasted(disk.Node.DownSince, v.GracePeriod) {
+		if v.outlasted(disk, disk.Node.DownSince, v.GracePeriod) {
 			return fmt.Sprintf("its node has not been ready for more than %s", v.GracePeriod)
 		}
 		return ""
@@ -122,7 +122,7 @@ func (v *Volume) reasonToReplace(disk *Disk) string {
 
 func (v *Volume) longSilent(disk *Disk) bool {
 	return disk.Health.State == shardset.Unreachable && !disk.Pod.SilentSince.IsZero() &&
-		v.outlasted(disk.Pod.SilentSince, max(v.GracePeriod, startPatience))
+		v.outlasted(disk, disk.Pod.SilentSince, max(v.GracePeriod, startPatience))
 }
 
 // stranded reports whether a disk that can move has had its time to do so. One that waits for a drain to end has no limit.
@@ -132,11 +132,12 @@ func (v *Volume) stranded(disk *Disk) bool {
 		starts = append(starts, disk.Pod.WaitingSince)
 	}
 	return slices.ContainsFunc(starts, func(since time.Time) bool {
-		return !since.IsZero() && v.outlasted(since, v.GracePeriod+reattachPatience)
+		return !since.IsZero() && v.outlasted(disk, since, v.GracePeriod+reattachPatience)
 	})
 }
 
 // outlasted starts the clock again after an outage of the whole volume, so that the last nodes to boot keep their shards.
-func (v *Volume) outlasted(since time.Time, period time.Duration) bool {
-	return v.Now.Sub(since) >= period && v.Now.Sub(v.ReadableSince) >= period
+// A recovery's blank disk holds nothing, and gets no such time.
+func (v *Volume) outlasted(disk *Disk, since time.Time, period time.Duration) bool {
+	return v.Now.Sub(since) >= period && (v.Now.Sub(v.ReadableSince) >= period || !disk.Admitted && v.givenUp(disk.Index))
 }

@@ -68,7 +68,8 @@ func (v *Volume) planGrowth(plan *Plan) {
 	if plan.CannotGrow.Reason == "" {
 		plan.Resize = append(plan.Resize, unasked...)
 	}
-	if roomy {
+	// A replacement of this very plan is made for the size in force.
+	if roomy && len(plan.NewDisks) == 0 {
 		plan.Room = v.Capacity
 	}
 }

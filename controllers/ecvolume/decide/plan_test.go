@@ -180,6 +180,7 @@ func TestGrowing(t *testing.T) {
 		{"and one whose driver fails", healthy(larger, set(5, asked(200, 0), started, failed)), "ExpansionFailed"},
 		{"disks that are large enough already", healthy(larger, first(6, size(900), fixed)), "room 800"},
 		{"a replacement counts, and is filled first", healthy(larger, first(6, size(200)), set(0, dead), add(0, silent)), ""},
+		{"also one that is only planned", healthy(larger, first(6, size(200)), set(0, dead)), "new 0.2, repair soon"},
 		{"a request of the first release gets its date", healthy(larger, first(5, size(200)), set(5, func(d *Disk) { d.RequestedBytes = 200 })), "ask 5.1 for 200"},
 		{"a typo is taken back as far as Kubernetes allows", healthy(set(0, asked(typo, time.Hour))), "ask 0.1 for 1048676"},
 		{"and its failure is not the next size's", healthy(huge, first(5, size(typo)), set(5, asked(2*typo, time.Hour), failed)), "ask 5.1 for 1099511627776"},
@@ -201,6 +202,7 @@ func TestDisksThatCanMove(t *testing.T) {
 		{"or was not asked", healthy(unsurveyed, set(0, downFor(2*time.Minute), movable)), ""},
 		{"more than n-k at once", healthy(first(3, dead, movable)), "abandon 0.1, abandon 1.1, abandon 2.1"},
 		{"the pod that holds a deleted PVC", healthy(first(3, dead, movable, claim(ClaimDeleted))), ""},
+		{"or a deleted PV, which cannot be attached again", healthy(first(3, dead, movable, claim(VolumeDeleted))), ""},
 		{"a deleted node", healthy(set(0, nodeGone, movable)), "abandon 0.1"},
 		{"the last of its zone", healthy(set(0, pod(PodAbsent), nodeGone, movable)), "start 0.1"},
 		{"Kubernetes takes six minutes to detach", healthy(set(0, movable, pod(PodStarting), silentFor(7*time.Minute))), ""},
@@ -222,7 +224,8 @@ func TestRecovering(t *testing.T) {
 	}
 	lost, given := first(3, dead), consent(0, 1, 2)
 	blanks := func(v *Volume) { add(0)(v); add(1)(v); add(2)(v) }
-	running := func(v *Volume) { repairOf()(v); v.Repair.Recovers = true }
+	running := func(v *Volume) { repairOf(0, 1, 2)(v); v.Repair.Recovers = true }
+	unreadable := func(v *Volume) { v.ReadableSince = v.Now }
 	check(t, []scenario{
 		{"blank disks first", healthy(lost, given), "new 0.2, new 1.2, new 2.2"},
 		{"also within the grace period", healthy(first(3, downFor(0)), given), "new 0.2, new 1.2, new 2.2"},
@@ -234,7 +237,16 @@ func TestRecovering(t *testing.T) {
 		{"another has gone", healthy(first(4, dead), given), "refuse"},
 		{"one that was made since has gone", healthy(lost, add(0, admitted, dead), given), "refuse"},
 		{"the volume is attached", healthy(lost, given, blanks, func(v *Volume) { v.Recovery.AttachedTo = "node" }), "refuse"},
-		{"a running one is left to finish", healthy(lost, blanks, running), ""},
+		{"a disk has another volume's data", healthy(first(2, dead), set(2, is(shardset.Foreign)), given), "refuse"},
+		{"it was carried out long ago", healthy(add(0, admitted, is(shardset.Current)), consent(0)), "remove 0.1, refuse"},
+		{"an earlier disk was never shown", healthy(add(3, admitted, behind), lost, given), "refuse"},
+		{"unless its PVC was deleted", healthy(set(3, claim(ClaimDeleted)), add(3, admitted, behind), lost, given), "new 0.2, new 1.2, new 2.2"},
+		{"a blank's node dies", healthy(lost, unreadable, given, blanks, set(0, dead)), "new 0.3"},
+		{"a blank's pod never starts", healthy(lost, unreadable, given, blanks, set(0, pod(PodStarting), silentFor(time.Hour))), "new 0.3"},
+		{"a running one goes on", healthy(lost, given, blanks, running), ""},
+		{"until the consent is withdrawn", healthy(lost, blanks, running), "stop repair"},
+		{"or a disk returns", healthy(first(2, dead), given, blanks, running), "refuse, stop repair"},
+		{"but not once it has shut one out", healthy(first(2, dead), blanks, set(0, admitted, behind), running), ""},
 		{"and taken up again after its node's death", healthy(lost, given, blanks, set(0, admitted, behind)), "recover with 0.2 1.2 2.2 3.1 4.1 5.1"},
 	})
 }

@@ -36,7 +36,7 @@ func (v *Volume) planPods(plan *Plan) {
 // the pod, lets another node have it, so two pods never serve one disk.
 func (v *Volume) leavesNode(disk *Disk) bool {
 	onNode := disk.Pod.State >= PodStarting
-	return v.Surveyed && disk.Movable && disk.Admitted && onNode && disk.Health.State == shardset.Unreachable &&
+	return v.Surveyed && disk.Movable && disk.Admitted && disk.Claim == ClaimBound && onNode && disk.Health.State == shardset.Unreachable &&
 		(disk.Node.Gone || disk.Refuge && v.Now.Sub(disk.Node.DownSince) >= min(v.GracePeriod, moveAfter))
 }
 

@@ -54,18 +54,14 @@ type diskMemory struct {
 	answered atomic.Bool
 	// incarnation is the first that answered, or zero while the disk has been blank or without a superblock.
 	incarnation atomic.Uint64
-	// latest is the incarnation that answered last.
+	// latest is the incarnation that answered last, or zero.
 	latest atomic.Uint64
-}
-
-func (d *diskMemory) replacedBy(incarnation uint64) bool {
-	return d.answered.Load() && d.latest.Load() < incarnation
 }
 
 // noteView remembers what kind of disk answers in each place.
 func (g *Group) noteView(view View) {
-	// The others' roster may retire a disk that was not asked, or did not answer.
-	retired := (g.All() &^ view.Answered()).Where(func(i int) bool { return g.link(i).disk.replacedBy(view.Roster[i]) })
+	// The others' roster may retire a disk that was not asked or did not answer. One that was never seen may be any.
+	retired := (g.All() &^ view.Answered()).Where(func(i int) bool { return g.link(i).disk.latest.Load() < view.Roster[i] })
 	g.outsiders.Or(uint32(view.Answered()&^view.Voters() | retired))
 	g.outsiders.And(^uint32(view.Voters()))
 	for i := range view.Answered().Each() {

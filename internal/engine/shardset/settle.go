@@ -144,7 +144,12 @@ func (g *Group) closeLog(ctx context.Context, view View, voters Mask, quorum Quo
 	var kept *examination
 	inDoubt := settled.Uncertain
 	if manifest.WriteSet != nil {
-		x := g.examineTail(ctx, view, manifest, voters)
+		witnesses := voters
+		if quorum.AcceptLoss {
+			// A failed disk makes no promise, but stores nothing more either. Its word may spare pages, as it does for a reader.
+			witnesses |= view.Voters()
+		}
+		x := g.examineTail(ctx, view, manifest, witnesses)
 		decision := x.decide()
 		switch doubt := decision == lastInDoubt || decision == endInDoubt; {
 		case x.failure != nil:
