@@ -76,10 +76,10 @@ func TestAnOldEngineStaysAttachedWhileItsShardsRoll(t *testing.T) {
 	go func() { <-writer.exited; _ = source.Close() }()
 	const part = 4 * mebibyte // as much as an import reads at once
 	for i := range 3 {
-		before := diskUsage(v.dir)
 		_, err := feed.Write(data[i*part:][:part])
 		must(t, err)
-		eventually(t, "the engine stores more", func() bool { return diskUsage(v.dir) > before || !writer.running() })
+		// The usage need not rise with each part: a try that the last roll cut short is deleted meanwhile.
+		eventually(t, "the engine stores the part", func() bool { return diskUsage(v.dir) >= int64((i+1)*part) || !writer.running() })
 		v.roll(ecvolume, i)
 	}
 	_, err := feed.Write(data[3*part:])
