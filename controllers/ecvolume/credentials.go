@@ -100,20 +100,17 @@ func newSecret(meta metav1.ObjectMeta, keys pki.KeyPair) *corev1.Secret {
 
 // store writes a Secret in the operator's namespace, and returns it, or nil.
 func (c *credentials) store(ctx context.Context, meta metav1.ObjectMeta, keys pki.KeyPair) *corev1.Secret {
-	secret, stored := newSecret(meta, keys), false
-	if have := c.secret(meta); have == nil {
-		stored = c.api.create(ctx, secret)
-	} else {
+	secret, have := newSecret(meta, keys), c.secret(meta)
+	if have != nil {
 		secret.ObjectMeta = *have.ObjectMeta.DeepCopy()
 		for _, role := range tenantRoles {
 			delete(secret.Annotations, versionAnnotation(role))
 		}
-		stored = c.api.did(c.api.client.Update(ctx, secret))
 	}
-	if !stored {
-		return nil
+	if have == nil && c.api.create(ctx, secret) || have != nil && c.api.did(c.api.client.Update(ctx, secret)) {
+		return secret
 	}
-	return secret
+	return nil
 }
 
 // removeOrphanedSecrets deletes what an ECVolume of this name left in the operator's namespace when its finalizer
