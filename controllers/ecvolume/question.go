@@ -100,7 +100,7 @@ func (q question) putToAll(ctx context.Context) answer {
 }
 
 func (q question) dial(addresses []string, use func(*shardset.Set)) error {
-	credentials, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return shardserver.KeyPair(q.Keys), nil })
+	credentials, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return q.Keys, nil })
 	if err != nil {
 		return err
 	}
