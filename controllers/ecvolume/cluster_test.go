@@ -12,6 +12,7 @@ import (
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/types"
@@ -272,5 +273,9 @@ func endJob(ctx context.Context, job *batchv1.Job, conditions ...batchv1.JobCond
 	for _, kind := range conditions {
 		job.Status.Conditions = append(job.Status.Conditions, batchv1.JobCondition{Type: kind, Status: corev1.ConditionTrue, LastTransitionTime: metav1.Now()})
 	}
-	_ = env.Client.Status().Update(ctx, job)
+	if err := env.Client.Status().Update(ctx, job); apierrors.IsInvalid(err) {
+		// Kubernetes 1.30 ends a Job like ours with the last condition alone, and refuses the one before.
+		job.Status.Conditions = job.Status.Conditions[len(conditions)-1:]
+		_ = env.Client.Status().Update(ctx, job)
+	}
 }
