@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [benchmark, clients, e2e, root, soak]
+  build-tags: [benchmark, clients, e2e, root, soak, vm]
 
 linters:
   default: standard

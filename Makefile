@@ -16,7 +16,7 @@ PROCS ?= 4
 # Only the race detector needs cgo. With it off, all the other targets share one set of compiled packages.
 export CGO_ENABLED := $(if $(findstring -race,$(GOTESTFLAGS)),1,0)
 
-TAGS := benchmark,clients,e2e,root,soak
+TAGS := benchmark,clients,e2e,root,soak,vm
 KUBECTL ?= "$$(hack/tool.sh kubernetes kubectl)/kubectl"
 CONTROLLER_GEN = "$$(hack/tool.sh generate controller-gen)/controller-gen"
 LINT_TOOL = "$$(hack/tool.sh lint golangci-lint)/golangci-lint"
@@ -94,6 +94,10 @@ test-root: ## Run the tests that use loop devices and mounts, as root.
 	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs losetup:mount setpriv:util-linux
 	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/frontend/blockdev/... ./internal/kube/csi/...
 	go test -tags root $(SUDO) $(GOTESTFLAGS) -run '^TestRoot' ./pkg/shardserver ./test/process
+
+.PHONY: test-vm
+test-vm: ## Test growth, memory pressure and a power cut in an emulated machine with Debian's kernel.
+	test/vm/run.sh
 
 .PHONY: test-clients
 test-clients: ## Test the NBD server with fio, nbdcopy and qemu-img, and the alerts with promtool.
