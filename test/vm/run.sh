@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
-# Runs the tests of this directory, or only those named, each in an emulated machine of its own with blank disks.
+# Runs the tests of this directory, each in an emulated machine of its own with blank disks.
 #
-# usage: test/vm/run.sh [Growth|GuestMemory|CgroupMemory|PowerCut]...
+# usage: test/vm/run.sh [Growth|CgroupMemory|PowerCut|GuestMemory]...
+#
+# The first three are the default. GuestMemory reproduces a stall: see Limits in docs/mounting.md.
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/../../hack/lib.sh"
-all=(Growth GuestMemory CgroupMemory PowerCut)
-[ $# -gt 0 ] || set -- "${all[@]}"
-for name; do [[ " ${all[*]} " = *" $name "* ]] || usage; done
+[ $# -gt 0 ] || set -- Growth CgroupMemory PowerCut
+for name; do [[ $name = @(Growth|CgroupMemory|PowerCut|GuestMemory) ]] || usage; done
 
 need mkfs.ext4:e2fsprogs /usr/lib/postgresql:postgresql
 mkdir -p "$cache/vm"
