@@ -116,6 +116,11 @@ e2e: bin/ginkgo ## Run the end-to-end suite. LABEL=x picks specs by label, FOCUS
 		--label-filter "$$LABEL" $${FOCUS:+--focus "$$FOCUS"} ./test/e2e
 test-e2e: e2e
 
+.PHONY: test-storage-suite
+test-storage-suite: ## Run Kubernetes' own suite for CSI drivers. FOCUS=x picks specs by name.
+	hack/storage-suite.sh build
+	WORKERS=$${WORKERS:-5} hack/with-cluster.sh hack/storage-suite.sh run --procs $(PROCS)
+
 .PHONY: soak
 soak: ## Run the fault simulation for DURATION.
 	go test -tags soak ./test/simulation -run TestSoak -timeout 0 -soak "$$DURATION"

@@ -7,6 +7,7 @@
 #   ecvolume-workload              a shell, sqlite3, fstrim and the end-to-end suite's writer
 #   ecvolume-postgres              a stand-in for the postgres image
 #   pause                          the built-in cluster's sandbox
+#   suite-agnhost, suite-shell     stand-ins for the images of Kubernetes' storage suite, under their names and tags
 #   csi-provisioner, csi-resizer   the sidecars, under their upstream names and tags; the others are NAME:dev
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -64,7 +65,14 @@ build() {
   for package; do cp "$repo/bin/image/${package##*/}" "$bin"; done
 }
 
-tag=docker.io/library/$name:dev user=0 entrypoint=()
+# suite_tags NAME... prints what the storage suite calls those images.
+suite_tags() {
+  local source image
+  source=$(go list -C "$hack/tools/kubernetes" -m -f '{{.Dir}}' k8s.io/kubernetes)/test/utils/image/manifest.go
+  for image; do sed -n "s#.*\(PromoterE2e\|Gc\)Registry, \"${image##*/}\", \"\(.*\)\"}.*#registry.k8s.io/$image:\2#p" "$source"; done
+}
+
+tag=docker.io/library/$name:dev user=0 entrypoint=() arguments='[]'
 case $name in
   ecvolume)
     read -ra packages < <(sed -n 's/^ARG PACKAGES="\(.*\)"$/\1/p' "$repo/Dockerfile")
@@ -87,6 +95,19 @@ case $name in
     tag=registry.k8s.io/sig-storage/$name:$(awk -v module="/external-${name#csi-}/" \
       'index($1, module) && $2 {print $2}' "$hack/tools/kubernetes/go.mod")
     ;;
+  suite-agnhost | suite-shell)
+    debian mount procps sqlite3
+    cp "$("$hack/tool.sh" kubernetes agnhost)/agnhost" "$bin"
+    ln -s usr/local/bin/agnhost "$work/root/agnhost"
+    # The suite writes for BusyBox's shell, which knows more than dash does.
+    mkdir "$work/root/usr/bin"
+    ln -s bash "$work/root/usr/bin/sh"
+    if [ "$name" = suite-agnhost ]; then
+      tag=$(suite_tags e2e-test-images/agnhost) entrypoint=(/agnhost) arguments='["pause"]'
+    else
+      tag=$(suite_tags e2e-test-images/{busybox,nginx,glibc-dns-testing} pause) arguments='["/agnhost", "pause"]'
+    fi
+    ;;
   pause)
     build ./hack/cluster/pause
     entrypoint=(/usr/local/bin/pause)
@@ -96,13 +117,13 @@ esac
 
 chmod -R a+rX "$work/root"
 cd "$work/image"
-tar -C "$work/root" -cf programs.tar usr
+tar -C "$work/root" -cf programs.tar .
 layers+=(programs.tar)
 for layer in "${layers[@]}"; do openssl dgst -sha256 -r "$layer"; done |
-  jq -Rn --arg architecture "$arch" --arg User "$user" '{$architecture, os: "linux",
-    config: {$User, Entrypoint: $ARGS.positional, Env: ["PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]},
+  jq -Rn --arg architecture "$arch" --arg User "$user" --argjson Cmd "$arguments" '{$architecture, os: "linux",
+    config: {$User, $Cmd, Entrypoint: $ARGS.positional, Env: ["PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]},
     rootfs: {type: "layers", diff_ids: [inputs | "sha256:" + .[:64]]}}' --args "${entrypoint[@]}" >config.json
-jq -n --arg tag "$tag" '[{Config: "config.json", RepoTags: [$tag], Layers: $ARGS.positional}]' \
+jq -n --arg tag "$tag" '[{Config: "config.json", RepoTags: ($tag | split("\n")), Layers: $ARGS.positional}]' \
   --args "${layers[@]}" >manifest.json
 cd "$OLDPWD"
 tar -C "$work/image" -chf "$archive" manifest.json config.json "${layers[@]}"

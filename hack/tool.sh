@@ -3,6 +3,7 @@
 #
 # usage: hack/tool.sh MODULE NAME...     MODULE is a directory under hack/tools
 #
+# A NAME that ends in .test is the test binary of the module's own package of that name.
 # The binaries live in the user's cache, keyed by the module's pins, so a fresh clone finds them.
 set -euo pipefail
 
@@ -18,6 +19,7 @@ mkdir -p "$bin"
 package_of() {
   case $1 in
     etcd) echo go.etcd.io/etcd/server/v3 ;;
+    *.test) echo "./${1%.test}" ;;
     *) go list tool | grep -E "/$1(/v[0-9]+)?\$" || { echo "$0: $module pins no tool named $1" >&2; return 1; } ;;
   esac
 }
@@ -39,7 +41,9 @@ for name; do
   [ ! -x "$bin/$name" ] || continue
   echo "Building $name (once; it is kept in $bin)" >&2
   package=$(package_of "$name")
-  CGO_ENABLED=0 GOGC=400 go build "${flags[@]}" -o "$bin/$name.$$" "$package"
+  build=(build)
+  [[ $name != *.test ]] || build=(test -c -vet=off)
+  CGO_ENABLED=0 GOGC=400 go "${build[@]}" "${flags[@]}" -o "$bin/$name.$$" "$package"
   mv "$bin/$name.$$" "$bin/$name"
 done
 echo "$bin"
