@@ -33,9 +33,15 @@ func (m *Machine) RollBackMark(name string, subSymbols int) (size int64) {
 		}
 		mark, records := file[:MarkSize], file[MarkSize:]
 		length, previous := int64(binary.LittleEndian.Uint64(mark[markLengthAt:])), int64(0)
-		for at := int64(0); at < length && at+headerPrefix <= int64(len(records)); {
+		at := int64(0)
+		for at < length && at+headerPrefix <= int64(len(records)) {
 			headerSize, subSymbolSize := binary.LittleEndian.Uint32(records[at:]), binary.LittleEndian.Uint32(records[at+4:])
 			previous, at = at, shardserver.Layout{BlockOffset: at + max(1, int64(headerSize)), SubSymbolSize: int(subSymbolSize)}.End(subSymbols)
+		}
+		if at != length {
+			// A header is damaged or the file is cut, and no mark was ever anywhere but at the end of a stripe.
+			size = int64(len(file))
+			return file
 		}
 		// A CRC changes by the same bits whatever came before, so the mark's place need not be known.
 		checksum := binary.LittleEndian.Uint32(mark[markChecksumAt:]) ^ shardserver.Checksum(mark[:markChecksumAt])

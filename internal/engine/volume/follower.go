@@ -20,6 +20,8 @@ type follower struct {
 	*life
 	looking chan struct{} // whoever put a token in may replace last, and change its catalog
 	last    atomic.Pointer[sighting]
+	// failed is true after a look that did. The token guards it too.
+	failed bool
 }
 
 // A sighting holds all that was flushed before it began.
@@ -91,7 +93,8 @@ func (f *follower) lookSince(ctx context.Context, since time.Time) error {
 		return nil
 	}
 	for {
-		if err := f.look(ctx); !errors.Is(err, shardset.ErrDropped) {
+		err := f.look(ctx)
+		if f.failed = err != nil; !errors.Is(err, shardset.ErrDropped) {
 			return err
 		}
 	}
@@ -100,6 +103,10 @@ func (f *follower) lookSince(ctx context.Context, since time.Time) error {
 func (f *follower) look(ctx context.Context) error {
 	g, next := f.group, &sighting{began: time.Now()}
 	quorum, likely := shardset.Quorum{Size: g.K, Purpose: "reading"}, g.Prompt()
+	if f.failed {
+		// The shard that was too slow may be the one with the last stripe. Without it the rest may agree on an earlier end.
+		likely = g.All()
+	}
 	if f.options.AcceptLoss {
 		quorum, likely = shardset.Quorum{Size: 1, Purpose: "salvaging", AcceptLoss: true}, g.All()
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/test/testbed"
 )
 
@@ -63,6 +64,33 @@ func TestARecoveryBesideAFailedDiskLosesNoMoreThanAReaderDoes(t *testing.T) {
 		must(t, err)
 		if want := []Range{{Offset: 1 << 20, Length: pageSize}}; len(foreseen) == 0 || foreseen[0].Offset < 1<<20 || !slices.Equal(loss.Ranges, want) {
 			t.Fatalf("a reader lost %v and the recovery %v, want %v", foreseen, loss.Ranges, want)
+		}
+	})
+}
+
+// Shard 0 has the only copy in sight, and is slow to give it. Shard 2 has lost it without a trace, and shard 1 is away.
+func TestAReaderWaitsForTheSlowShardThatHasTheLastStripe(t *testing.T) {
+	testbed.Run(t, 3, shardset.FormatOptions{K: 1, T: 1, Capacity: testCapacity, MinWriteShards: 3}, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		store(t, v, noise(1, pageSize), 0)
+		want := noise(2, pageSize)
+		store(t, v, want, 0)
+		crash(v)
+		c.Stop(1, 2)
+		for _, file := range c.Shards[2].Segments() {
+			c.Shards[2].Disk.Vanish(file)
+		}
+		c.Start(2)
+		c.SetRoute(func(to *testbed.Machine, method string) testbed.Fate {
+			return testbed.Fate{Lost: to == c.Shards[0] && method != "Status"}
+		})
+		time.AfterFunc(time.Minute, func() { c.SetRoute(nil) })
+		reader, err := Open(t.Context(), c.Connect(), Options{ReadOnly: true, Scale: testScale})
+		must(t, err)
+		defer crash(reader)
+		got := make([]byte, pageSize)
+		if must(t, reader.Read(t.Context(), got, 0)); !slices.Equal(got, want) {
+			t.Fatal("the reader has lost a flushed write")
 		}
 	})
 }
