@@ -10,6 +10,9 @@ import (
 // readAhead is how many chunks are read at once.
 const readAhead = 4
 
+// rangeWindow is how much of a volume is asked about at once, which bounds the list of ranges.
+const rangeWindow = 1 << 30
+
 // chunk is a read that may still be under way.
 type chunk struct {
 	offset int64
@@ -19,7 +22,7 @@ type chunk struct {
 }
 
 // readChunks reads the volume up to length, skipping its holes, and hands the chunks to use in order.
-func readChunks(v *volume.Volume, length int64, read, use func(*chunk) error) (err error) {
+func readChunks(v contents, length int64, read, use func(*chunk) error) (err error) {
 	var reading []*chunk
 	useOldest := func() (*chunk, error) {
 		c := reading[0]
@@ -29,7 +32,10 @@ func readChunks(v *volume.Volume, length int64, read, use func(*chunk) error) (e
 		}
 		return c, use(c)
 	}
-	for offset := range allocatedChunks(v, length) {
+	for offset, failure := range allocatedChunks(v, length) {
+		if failure != nil {
+			return failure
+		}
 		var c *chunk
 		if len(reading) < readAhead {
 			c = &chunk{data: make([]byte, image.ChunkSize), done: make(chan error, 1)}
@@ -47,14 +53,18 @@ func readChunks(v *volume.Volume, length int64, read, use func(*chunk) error) (e
 }
 
 // allocatedChunks yields the offsets of the chunks that are not all hole.
-func allocatedChunks(v *volume.Volume, length int64) iter.Seq[int64] {
-	const window = 1 << 30 // bounds the list of ranges
-	return func(yield func(int64) bool) {
+func allocatedChunks(v contents, length int64) iter.Seq2[int64, error] {
+	return func(yield func(int64, error) bool) {
 		next := int64(0)
-		for start := int64(0); start < length; start += window {
-			for _, r := range v.Allocated(start, min(window, length-start)) {
+		for start := int64(0); start < length; start += rangeWindow {
+			allocated, err := v.Allocated(start, min(rangeWindow, length-start))
+			if err != nil {
+				yield(0, err)
+				return
+			}
+			for _, r := range allocated {
 				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.Offset+r.Length, length); next += image.ChunkSize {
-					if !yield(next) {
+					if !yield(next, nil) {
 						return
 					}
 				}

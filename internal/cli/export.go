@@ -18,17 +18,18 @@ import (
 type exportOptions struct {
 	cmd        *cobra.Command
 	length     size.Flag
+	snapshot   string
 	acceptLoss bool
 	salvage    *salvage // with acceptLoss
 }
 
 func exportCommand() *cobra.Command {
 	o := exportOptions{cmd: &cobra.Command{
-		Use:   "export --shards A,B,… [--length SIZE] FILE",
-		Short: "Copy the volume to a file",
+		Use:   "export --shards A,B,… [--snapshot NAME] [--length SIZE] FILE",
+		Short: "Copy the volume, or a snapshot, to a file",
 		Long: `Copy the volume to FILE, or to standard output for -. Any k healthy shards are
-enough. Export changes nothing and fences nobody, but it is no snapshot of a
-volume that is being written.
+enough. Export changes nothing and fences nobody, so a volume that is being
+written needs --snapshot for a copy as of one moment.
 
 A regular file is sparse, and replaces an existing one only when it is complete.
 It keeps that file's owner and mode. A block device that is mounted or in use is
@@ -45,6 +46,7 @@ goes on without it and says so. Leave a shard's address empty to skip the wait.`
 			}
 		},
 	}}
+	o.cmd.Flags().StringVar(&o.snapshot, "snapshot", "", "export the snapshot with this `NAME`")
 	o.cmd.Flags().Var(&o.length, "length", "export just this much (default the whole volume)")
 	o.cmd.Flags().BoolVar(&o.acceptLoss, "accept-loss", false, "write zeroes for what cannot be read, and list those ranges")
 	return shardVerb(o.cmd, o.run)
@@ -81,7 +83,10 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 		return summary, err
 	}
 	err = c.withVolume(ctx, volume.Options{ReadOnly: true, AcceptLoss: o.acceptLoss}, func(v *volume.Volume) error {
-		length := v.Capacity()
+		source, length, err := o.choose(v)
+		if err != nil {
+			return err
+		}
 		if o.length.Given {
 			if o.length.Bytes > length {
 				return fmt.Errorf("--length is larger than the volume, which holds %s (%d bytes)", size.Format(length), length)
@@ -95,7 +100,7 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 		defer out.Close()
 		meter := progress.NewMeter(o.cmd.ErrOrStderr(), "Exporting")
 		defer meter.Close()
-		summary, err = program.Interruptible(ctx, func() (exportSummary, error) { return o.copyOut(ctx, v, out, length, meter) })
+		summary, err = program.Interruptible(ctx, func() (exportSummary, error) { return o.copyOut(ctx, source, out, length, meter) })
 		stats := v.Stats()
 		summary.ChecksumFailures, summary.Uncertain = stats.ChecksumFailures, stats.Uncertain
 		return err
@@ -106,7 +111,19 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 	return summary, err
 }
 
-func (o *exportOptions) copyOut(ctx context.Context, v *volume.Volume, out image.Sink, length int64, meter *progress.Meter) (summary exportSummary, err error) {
+// choose takes an empty --snapshot for a mistake, and not for the volume.
+func (o *exportOptions) choose(v *volume.Volume) (_ contents, capacity int64, _ error) {
+	if !o.cmd.Flags().Changed("snapshot") {
+		return present{v}, v.Capacity(), nil
+	}
+	snapshot, err := v.At(o.snapshot)
+	if err != nil {
+		return nil, 0, err
+	}
+	return snapshot, snapshot.Capacity, nil
+}
+
+func (o *exportOptions) copyOut(ctx context.Context, v contents, out image.Sink, length int64, meter *progress.Meter) (summary exportSummary, err error) {
 	err = readChunks(v, length, func(c *chunk) error { return o.read(ctx, v, c) }, func(c *chunk) error {
 		summary.Add(c.lost)
 		meter.Update(c.offset, length)
@@ -121,7 +138,7 @@ func (o *exportOptions) copyOut(ctx context.Context, v *volume.Volume, out image
 	return summary, err
 }
 
-func (o *exportOptions) read(ctx context.Context, v *volume.Volume, c *chunk) error {
+func (o *exportOptions) read(ctx context.Context, v contents, c *chunk) error {
 	if !o.acceptLoss {
 		return v.Read(ctx, c.data, c.offset)
 	}

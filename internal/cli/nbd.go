@@ -108,7 +108,10 @@ func (o *nbdOptions) run(ctx context.Context, c *connection) error {
 		err = v.MarkHoldsData(ctx)
 	}
 	if err == nil {
-		server := nbd.NewServer(engine.Watch(v), nbd.Options{ReadOnly: o.volume.ReadOnly, TLS: tlsConfig, GrowthNote: c.growthNote, Log: c.log})
+		server := nbd.NewServer(engine.Watch(v), nbd.Options{
+			ReadOnly: o.volume.ReadOnly, TLS: tlsConfig, GrowthNote: c.growthNote, Log: c.log,
+			Command: func(ctx context.Context, request []byte) ([]byte, error) { return answerCommand(ctx, v, request) },
+		})
 		servers, serving := errgroup.WithContext(serving)
 		for _, listener := range listeners {
 			key := "address"

@@ -27,7 +27,7 @@ func recoverCommand() *cobra.Command {
 		Long: `Give up, for good, what the listed shards cannot supply. It is the last resort when
 more than n-k shards were lost or behind at once. Put a blank shard in the place
 of each lost one. Afterwards the lost ranges give errors until they are written
-again, and everything else works.
+again, and everything else works. Snapshots stay, with errors where they lost pages.
 
 A disk that is found later cannot undo this. Copy the shards' directories first,
 or try 'ecvolume export --accept-loss', which changes nothing.
@@ -42,7 +42,7 @@ cannot bound writes of which no trace is left, nor damage that comes after its c
 	flags := o.cmd.Flags()
 	flags.BoolVar(&o.accepted, "accept-loss", false, "confirm that data may be given up")
 	flags.BoolVar(&o.dryRun, "dry-run", false, "show what would be lost, and change nothing")
-	flags.Var(&o.maxLoss, "max-loss", "refuse, before changing anything, if more than this would be lost (default no limit)")
+	flags.Var(&o.maxLoss, "max-loss", "refuse, before changing anything, if the volume or any snapshot would lose more than this (default no limit)")
 	return shardVerb(o.cmd, o.run)
 }
 
@@ -77,6 +77,7 @@ func (o *recoverOptions) run(ctx context.Context, c *connection, _ []string) (re
 	}
 	loss, err := volume.Recover(ctx, c.set, volume.Options{AcceptLoss: true, Patience: c.timeout, Log: c.writerLog})
 	result.Add(loss.Ranges)
+	result.AddSnapshots(loss.Snapshots)
 	result.Uncertain = loss.Uncertain
 	return result, err
 }
@@ -98,11 +99,16 @@ func (o *recoverOptions) foresee(ctx context.Context, c *connection, health shar
 			c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
 			return err
 		}
-		err := readChunks(v, v.Capacity(), read, func(c *chunk) error {
+		err := readChunks(present{v}, v.Capacity(), read, func(c *chunk) error {
 			loss.Add(wholePages(c.lost))
 			meter.Update(c.offset, v.Capacity())
 			return nil
 		})
+		if err == nil {
+			var ofSnapshots map[string][]volume.Range
+			ofSnapshots, err = foreseeSnapshots(ctx, v, loss.Lost)
+			loss.AddSnapshots(ofSnapshots)
+		}
 		// A reader takes the word of a disk that has failed. A recovery cannot, since that makes no promise.
 		loss.Uncertain = v.Stats().Uncertain || writable(health) < health.K
 		return err
@@ -139,7 +145,7 @@ func (s recoverSummary) String() string {
 	switch {
 	case !s.dryRun:
 		return "Recovered. Run 'ecvolume status', and repair any shard that is behind." + s.Describe("is", fate)
-	case s.LostBytes == 0:
+	case s.LostBytes == 0 && s.DamagedSnapshots == 0:
 		return "Nothing was changed. A recovery would give up no range." + s.Describe("", "")
 	}
 	return "Nothing was changed." + s.Describe("would be", "would "+fate)

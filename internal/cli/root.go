@@ -30,7 +30,7 @@ replaces the first or continues it. Format, which has no n yet, refuses to guess
 	}
 	root.AddCommand(
 		shardCommand(), certsCommand(), formatCommand(), statusCommand(), importCommand(), exportCommand(),
-		nbdCommand(), growCommand(), repairCommand(), scrubCommand(), recoverCommand(),
+		nbdCommand(), growCommand(), snapshotCommand(), repairCommand(), scrubCommand(), recoverCommand(),
 	)
 	return root
 }

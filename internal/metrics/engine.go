@@ -38,11 +38,13 @@ func NewEngine() *Engine {
 		}, []string{"operation"}),
 	}
 	type stats = engineStats
-	e.stats = figures[stats]{e.snapshot, []figure[stats]{
+	e.stats = figures[stats]{e.current, []figure[stats]{
 		gauge("engine_waiting", "1 while the volume is opening, or its I/O waits.", func(s stats) int64 { return oneIf(!s.open || s.Waiting != "") }),
 		gauge("engine_write_shards", "Shards that take writes.", func(s stats) int64 { return int64(s.WriteSet) }),
 		gauge("engine_capacity_bytes", "The volume's size.", func(s stats) int64 { return s.capacity }),
 		gauge("engine_live_bytes", "Bytes written and not since trimmed.", func(s stats) int64 { return s.LiveBytes }),
+		gauge("engine_snapshots", "Snapshots of the volume.", func(s stats) int64 { return int64(s.Snapshots) }),
+		gauge("engine_snapshot_bytes", "Bytes that only snapshots hold.", func(s stats) int64 { return s.SnapshotBytes }),
 		counter("engine_written_bytes", "Bytes that users wrote.", func(s stats) int64 { return s.WrittenBytes }),
 		counter("engine_logged_bytes", "Bytes that went to the log, with cleaning and checkpoints but without parity.", func(s stats) int64 { return s.LoggedBytes }),
 		counter("engine_checksum_failures", "Reads from shards that failed their checksums.", func(s stats) int64 { return int64(s.ChecksumFailures) }),
@@ -60,11 +62,11 @@ func (e *Engine) Waits() *volume.Waits { return &e.waits }
 
 // Waiting says what the volume's opening or I/O waits for. Both results are empty if nothing does.
 func (e *Engine) Waiting() (reason volume.WaitReason, words string) {
-	stats := e.snapshot()
+	stats := e.current()
 	return stats.WaitingFor, stats.Waiting
 }
 
-func (e *Engine) snapshot() engineStats {
+func (e *Engine) current() engineStats {
 	v := e.volume.Load()
 	if v == nil {
 		var opening engineStats

@@ -35,6 +35,7 @@ var (
 		{"internal/engine/catalog"},
 		{"internal/engine/ledger"},
 		{"internal/engine/shardset"},
+		{"internal/engine/lineage"},
 		{"internal/engine/wire"},
 		{"pkg/shardserver"},
 		{"pkg/mdscode"},

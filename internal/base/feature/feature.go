@@ -1,8 +1,7 @@
 // Package feature names the changes to the stored format that this program knows. docs/format.md says how a volume
 // turns one on.
 //
-// None exists yet. A new one is a variable in this file, made by Define with the next bit from 0 on.
-// Bits and names are for good.
+// A new one is a variable in this file, made by Define with the next bit. Bits and names are for good.
 package feature
 
 import (
@@ -12,6 +11,9 @@ import (
 
 // A Set has a bit for each feature, as a superblock's flags do.
 type Set uint32
+
+// Snapshots puts stamps in descriptors and in checkpoints, and their tree in the manifest.
+var Snapshots = Define(0, "snapshots")
 
 var (
 	known Set

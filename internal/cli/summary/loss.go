@@ -2,6 +2,8 @@ package summary
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/ecvolume/ecvolume/internal/base/size"
@@ -15,8 +17,26 @@ const UncertainWarning = "Too little is left to tell what was written last: any 
 type Loss struct {
 	LostBytes int64          `json:"lostBytes"`
 	Lost      []volume.Range `json:"lost,omitempty"`
+	// DamagedSnapshots counts those that lose pages, and Snapshots lists them by name.
+	DamagedSnapshots int            `json:"damagedSnapshots,omitempty"`
+	Snapshots        []SnapshotLoss `json:"snapshotLosses,omitempty"`
 	// Uncertain means that any range may hold older data.
 	Uncertain bool `json:"uncertain,omitempty"`
+}
+
+// A SnapshotLoss is how much of a snapshot cannot be read.
+type SnapshotLoss struct {
+	Name      string `json:"name"`
+	LostBytes int64  `json:"lostBytes"`
+}
+
+// AddSnapshots takes the lost ranges of each.
+func (s *Loss) AddSnapshots(losses map[string][]volume.Range) {
+	for _, name := range slices.Sorted(maps.Keys(losses)) {
+		var one Loss
+		one.Add(losses[name])
+		s.Snapshots, s.DamagedSnapshots = append(s.Snapshots, SnapshotLoss{name, one.LostBytes}), s.DamagedSnapshots+1
+	}
 }
 
 // Add takes ranges in rising order, and joins those that touch or overlap.
@@ -31,10 +51,19 @@ func (s *Loss) Add(ranges []volume.Range) {
 	}
 }
 
+// Most returns the largest loss, of the volume or of any snapshot.
+func (s Loss) Most() int64 {
+	most := s.LostBytes
+	for _, snapshot := range s.Snapshots {
+		most = max(most, snapshot.LostBytes)
+	}
+	return most
+}
+
 // Within refuses a foreseen loss that is more than --max-loss allows.
 func (s Loss) Within(maxBytes int64) error {
-	if s.LostBytes > maxBytes {
-		return fmt.Errorf("%d bytes would be lost, more than the %d of --max-loss, so nothing was changed", s.LostBytes, maxBytes)
+	if s.Most() > maxBytes {
+		return fmt.Errorf("%d bytes would be lost, more than the %d of --max-loss, so nothing was changed", s.Most(), maxBytes)
 	}
 	return nil
 }
@@ -50,6 +79,9 @@ func (s Loss) Describe(verb, fate string) string {
 	}
 	for _, r := range s.Lost {
 		fmt.Fprintf(&b, "\n  offset %d, length %d", r.Offset, r.Length)
+	}
+	for _, snapshot := range s.Snapshots {
+		fmt.Fprintf(&b, "\n%s of the snapshot %s %s lost.", size.Format(snapshot.LostBytes), snapshot.Name, verb)
 	}
 	return b.String()
 }

@@ -44,7 +44,7 @@ func Parse(text string) (job Job, err error) {
 }
 
 // Encode returns one line of JSON with the keys of a verb's result, and "error" after a failure.
-// To keep within a limit of bytes it leaves out the last lost ranges, and then the end of the error.
+// To keep within a limit of bytes it leaves out the last lost ranges, then the last damaged snapshots, and then the end of the error.
 func Encode[T any](result T, failure string, limit int) ([]byte, error) {
 	fields := map[string]json.RawMessage{}
 	var loss Loss
@@ -65,6 +65,12 @@ func Encode[T any](result T, failure string, limit int) ([]byte, error) {
 			loss.Lost = loss.Lost[:len(loss.Lost)/2]
 			end.OmittedRanges = ranges - len(loss.Lost)
 			delete(fields, "lost")
+			if err := convert(loss, &fields); err != nil {
+				return nil, err
+			}
+		case len(loss.Snapshots) > 0:
+			loss.Snapshots = loss.Snapshots[:len(loss.Snapshots)/2]
+			delete(fields, "snapshotLosses")
 			if err := convert(loss, &fields); err != nil {
 				return nil, err
 			}

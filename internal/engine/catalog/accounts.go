@@ -13,6 +13,7 @@ func (c *Catalog) Totals() ledger.Totals {
 	totals := c.totals
 	totals.Map.Add(c.pages.whole, +1)
 	totals.Unsaved.Add(c.pages.dirty, +1)
+	totals.Snapshots = ledger.Snapshots{Count: c.pages.layers.SnapshotCount(), HeldPages: c.pages.held, LooseLeaves: c.pages.loose}
 	return totals
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -23,6 +24,9 @@ type Catalog struct {
 	slots      []*segment
 	freeSlots  []int
 	replayFrom uint64
+	tidyFrom   int64 // the number of the next column to tidy
+	// found has the writes that a salvage has met, by their own stamps. It is nil otherwise.
+	found *pageMap
 	// totals lacks the leaves, which pages counts. Segments change only through update, which keeps it right.
 	totals ledger.Totals
 }
@@ -30,6 +34,9 @@ type Catalog struct {
 // New returns a catalog with a manifest's segments and an empty map, for a code with that many sub-symbols.
 func New(manifest shardset.Manifest, subSymbols int) *Catalog {
 	c := &Catalog{subSymbols: subSymbols, slots: make([]*segment, firstSlot), replayFrom: manifest.ReplayFrom}
+	if c.pages.layers, c.pages.countLive = manifest.Tree.Layers(), c.countLive; manifest.Tree.IsZero() {
+		c.tidyFrom = maxLeaves
+	}
 	for _, listed := range manifest.Segments {
 		c.Add(listed)
 	}
@@ -73,24 +80,28 @@ func (c *Catalog) Listing() (segments []shardset.Segment, replayFrom uint64) {
 
 // Apply plays a data segment's next stripe onto the map.
 func (c *Catalog) Apply(number uint64, layout shardserver.Layout, changes Ops) error {
-	return c.apply(number, layout, changes, c.set)
+	return c.apply(number, layout, changes, c.pages.set)
 }
 
-func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, set func(run) (visited int64)) error {
+func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, set func(lineage.Stamp, run) (visited int64)) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	// A change of the tree starts a segment, so no manifest leads to a stamp that it does not know.
+	if slices.ContainsFunc(changes, func(op Op) bool { return op.Kind == Date && op.Count > int64(c.pages.layers.Latest()) }) {
+		return fmt.Errorf("%w: segment %d has a stamp that is later than the manifest's", shardserver.ErrDamaged, number)
+	}
 	s := c.byNumber(number)
 	at, err := c.addStripe(s, layout, changes.Written())
 	if err != nil {
 		return err
 	}
 	var work int64
-	for _, op := range changes {
+	for stamp, op := range changes.stamped() {
 		target := [...]location{Write: at, Trim: hole, Lose: lost}[op.Kind]
 		if op.Kind == Write {
 			at = at.after(op.Count)
 		}
-		work += max(1, set(run{op.Page, op.Count, target}))
+		work += max(1, set(stamp, run{op.Page, op.Count, target}))
 	}
 	c.update(s, func() {
 		s.Length, s.applied, s.changes = max(s.Length, layout.End(c.subSymbols)), s.applied+1, s.changes+work
@@ -148,11 +159,6 @@ func (c *Catalog) byNumber(number uint64) *segment {
 		return later[0]
 	}
 	return nil
-}
-
-func (c *Catalog) set(r run) (visited int64) {
-	c.countLive(r, +1)
-	return c.pages.set(r, func(old run) { c.countLive(old, -1) })
 }
 
 // addStripe notes a segment's next stripe, which has the given number of pages, and returns where they start.

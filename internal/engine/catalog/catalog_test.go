@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -26,7 +27,7 @@ func listed(number uint64, kind shardset.SegmentKind) shardset.Segment {
 // A record is what a restart finds of a stripe.
 type record struct {
 	layout  shardserver.Layout
-	changes Ops
+	changes Ops // or a chunk's outline
 	payload []byte
 }
 
@@ -40,6 +41,8 @@ type memoryLog struct {
 	// The checkpoint under way, if there is one.
 	sweep      *Sweep
 	replayFrom uint64
+	// stored, if set, is told of each data stripe, with the runs that it moves if it is the cleaner's.
+	stored func(number uint64, changes Ops, moved []Run)
 }
 
 const (
@@ -49,16 +52,25 @@ const (
 	testPages   = 3 * leafPages
 )
 
+func newMemoryLog(t *testing.T, seed uint64) *memoryLog {
+	return &memoryLog{
+		t: t, random: rand.New(rand.NewPCG(seed, 0)), catalog: New(shardset.Manifest{}, 1), records: map[uint64][]record{}, next: firstNumber,
+	}
+}
+
 func (l *memoryLog) start(kind shardset.SegmentKind) (uint64, shardserver.Layout) {
 	l.next++
 	l.catalog.Add(listed(l.next-1, kind))
 	return l.next - 1, shardserver.Layout{BlockOffset: 40, SubSymbolSize: 64}
 }
 
-func (l *memoryLog) appendData(changes Ops) {
+func (l *memoryLog) appendData(changes Ops, moved []Run) {
 	number, layout := l.start(shardset.DataSegment)
 	must(l.t, l.catalog.Apply(number, layout, changes))
 	l.records[number] = []record{{layout: layout, changes: changes}}
+	if l.stored != nil {
+		l.stored(number, changes, moved)
+	}
 }
 
 func (l *memoryLog) change() {
@@ -72,7 +84,7 @@ func (l *memoryLog) change() {
 	if l.random.IntN(10) == 0 {
 		changes.Add(Trim, firstPage+leafPages, leafPages)
 	}
-	l.appendData(changes)
+	l.appendData(changes.Dated(l.catalog.Tree().Latest()), nil)
 }
 
 func (l *memoryLog) saveOneItem(sweep *Sweep) {
@@ -80,12 +92,12 @@ func (l *memoryLog) saveOneItem(sweep *Sweep) {
 	if l.catalog.Fill(&chunk, sweep, func(size ledger.MapSize) bool { return size != ledger.MapSize{} }); len(chunk.Payload) == 0 {
 		return
 	}
-	if payload, descriptor := chunk.size.Bytes(); int64(len(chunk.Payload)) > payload || int64(len(chunk.outline.Encode(nil))) > descriptor {
-		l.t.Fatalf("%+v takes %d and %d bytes, more than the ledger allows", chunk.size, len(chunk.Payload), len(chunk.outline.Encode(nil)))
+	if payload, descriptor := chunk.size.Bytes(); int64(len(chunk.Payload)) > payload || int64(len(chunk.outline.ops.Encode(nil))) > descriptor {
+		l.t.Fatalf("%+v takes %d and %d bytes, more than the ledger allows", chunk.size, len(chunk.Payload), len(chunk.outline.ops.Encode(nil)))
 	}
 	number, layout := l.start(shardset.CheckpointSegment)
 	l.catalog.Saved(&chunk, number, layout)
-	l.records[number] = []record{{payload: chunk.Payload}}
+	l.records[number] = []record{{payload: chunk.Payload, changes: chunk.outline.ops}}
 }
 
 func (l *memoryLog) advanceCheckpoint() {
@@ -111,11 +123,12 @@ func (l *memoryLog) clean() {
 		l.saveOneItem(sweep)
 	}
 	var moves Ops
-	for _, r := range l.catalog.StillLive(l.records[number][0].changes.Runs(Place{Segment: number})) {
-		moves.Add(Write, r.Page, r.Count)
+	live := l.catalog.StillLive(l.records[number][0].changes.Runs(Place{Segment: number}))
+	for _, r := range live {
+		moves = append(moves, DateOp(r.Stamp), Op{Write, r.Page, r.Count})
 	}
 	if moves != nil {
-		l.appendData(moves)
+		l.appendData(moves, live)
 	}
 	if l.catalog.LivePages(number) != 0 {
 		l.t.Fatalf("segment %d has live pages after they were moved", number)
@@ -123,24 +136,52 @@ func (l *memoryLog) clean() {
 }
 
 func (l *memoryLog) restart() *Catalog {
+	c := l.load(func() bool { return true })
+	for c.Untidy() {
+		c.Tidy()
+	}
+	return c
+}
+
+// load does as the loader does, and salvages the chunks that are not readable.
+func (l *memoryLog) load(readable func() bool) *Catalog {
 	segments, replayFrom := l.catalog.Listing()
-	c := New(shardset.Manifest{Segments: segments, ReplayFrom: replayFrom}, 1)
+	c := New(shardset.Manifest{Segments: segments, ReplayFrom: replayFrom, Tree: l.catalog.Tree()}, 1)
+	var broken uint64
 	for _, s := range segments {
-		if s.Kind == shardset.CheckpointSegment {
-			must(l.t, c.Load(s.ID.Number, l.records[s.ID.Number][0].payload))
+		switch r := l.records[s.ID.Number][0]; {
+		case s.Kind != shardset.CheckpointSegment:
+		case readable():
+			must(l.t, c.Load(s.ID.Number, r.payload))
+		default:
+			broken = s.ID.Number
+			must(l.t, c.LoadOutline(broken, r.changes))
 		}
 	}
+	replay := c.Replay()
 	for _, s := range segments {
 		if r := l.records[s.ID.Number][0]; s.Kind == shardset.DataSegment && s.ID.Number >= replayFrom {
-			must(l.t, c.Apply(s.ID.Number, r.layout, r.changes))
+			must(l.t, replay.Apply(s.ID.Number, r.layout, r.changes))
 		}
 	}
+	replay.Finish()
+	for _, s := range slices.Backward(segments) {
+		if r := l.records[s.ID.Number][0]; broken != 0 && s.Kind == shardset.DataSegment && s.ID.Number < replayFrom {
+			c.ForgetTable(s.ID.Number, broken)
+			writes, err := c.NoteStripe(s.ID.Number, r.layout, r.changes)
+			must(l.t, err)
+			for _, write := range slices.Backward(writes) {
+				c.Consider(write)
+			}
+		}
+	}
+	c.Resolve()
 	return c
 }
 
 // contents says where each page is, down to its stripe.
 func contents(c *Catalog) (pages []shardset.Extent) {
-	for r := range c.pages.runs(0, MaxPages) {
+	for r := range c.pages.runs(c.pages.present(), 0, MaxPages) {
 		for i := range r.count {
 			page := shardset.Extent{Offset: int(r.page + i)}
 			if at := r.at.after(i); at.stored() {
@@ -176,6 +217,7 @@ func audit(t *testing.T, c *Catalog) {
 		}
 	}
 	got := c.Totals()
+	sum.Snapshots = got.Snapshots
 	if sum.Dropped, sum.Unsaved, sum.Replay.Changes = got.Dropped, got.Unsaved, got.Replay.Changes; got != sum {
 		t.Fatalf("the totals are %+v, and the accounts add up to %+v", got, sum)
 	}
@@ -184,10 +226,7 @@ func audit(t *testing.T, c *Catalog) {
 // Segments of the checkpoint are dropped one by one, also while another is half written.
 func TestARestartFindsTheSameMapAtAnyMoment(t *testing.T) {
 	for seed := range uint64(4) {
-		l := &memoryLog{
-			t: t, random: rand.New(rand.NewPCG(seed, 0)), catalog: New(shardset.Manifest{}, 1),
-			records: map[uint64][]record{}, next: firstNumber,
-		}
+		l := newMemoryLog(t, seed)
 		for step := range 300 {
 			[]func(){l.change, l.advanceCheckpoint, l.advanceCheckpoint, l.clean}[l.random.IntN(4)]()
 			l.catalog.DropDead(func(int64) bool { return l.random.IntN(4) != 0 })
@@ -215,11 +254,14 @@ func TestMappedAndLostRanges(t *testing.T) {
 	const gibibyte = 1 << 30 / pageSize
 	c := smallLog()
 	must(t, c.Apply(1, shardserver.Layout{SubSymbolSize: 64}, Ops{{Write, gibibyte - 1, 2}, {Lose, gibibyte + 1, 1}, {Write, MaxPages - 1, 1}}))
-	mapped := c.Mapped(Range{1, shardset.MaxCapacity - 2})
+	mapped, err := c.Mapped(lineage.Present, Range{1, shardset.MaxCapacity - 2})
+	must(t, err)
 	if want := []Range{{1<<30 - pageSize, 3 * pageSize}, {shardset.MaxCapacity - pageSize, pageSize - 1}}; !reflect.DeepEqual(mapped, want) {
 		t.Errorf("%v is mapped, want %v", mapped, want)
 	}
-	if lost, want := c.Lost(), []Range{{1<<30 + pageSize, pageSize}}; !reflect.DeepEqual(lost, want) {
+	lost, err := c.Lost(lineage.Present)
+	must(t, err)
+	if want := []Range{{1<<30 + pageSize, pageSize}}; !reflect.DeepEqual(lost, want) {
 		t.Errorf("%v is lost, want %v", lost, want)
 	}
 }

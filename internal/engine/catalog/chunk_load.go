@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/wire"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -17,7 +18,14 @@ func (c *Catalog) Load(number uint64, payload []byte) error {
 	for r.More() {
 		switch r.Uint64() {
 		case leafTag:
-			c.loadLeaf(r, home, finder)
+			c.loadLeaf(r, leaf{home: uint32(home)}, finder)
+		case stampedLeafTag:
+			latest := int64(c.pages.layers.Latest())
+			oldest, stamp := r.Int(latest), r.Int(latest)
+			if stamp == 0 || oldest > stamp {
+				r.Fail()
+			}
+			c.loadLeaf(r, leaf{oldest: lineage.Stamp(oldest), stamp: lineage.Stamp(stamp), home: uint32(home)}, finder)
 		case tableTag:
 			c.loadTable(r, home)
 		default:
@@ -54,28 +62,37 @@ func (f finder) locationOf(place Place) location {
 	return found.first.after(place.Index)
 }
 
-func (c *Catalog) loadLeaf(r *wire.Reader, home int, finder finder) {
+func (c *Catalog) loadLeaf(r *wire.Reader, loaded leaf, finder finder) {
 	number := r.Int(maxLeaves - 1)
 	page, end := number*leafPages, (number+1)*leafPages
 	entries := r.Int(leafPages)
-	loaded := leaf{entries: make([]entry, 0, entries), home: uint32(home)}
+	loaded.entries = make([]entry, 0, entries)
+	needed := c.pages.layers.Of(loaded.stamp) != nil
 	for range entries {
 		page += r.Int(end - page)
 		count, segment := r.Int(min(end-page, maxEntryPages)), r.Uint64()
-		// The pages of a segment that was dropped since have moved, and the replay will say where to.
-		next := run{page, count, finder.locationOf(Place{segment, r.Int(maxSegmentPages - count)})}
+		place := Place{segment, r.Int(maxSegmentPages - count)}
+		// The pages of a segment that was dropped since have moved, and the replay will say where to. Or they are hidden.
+		next := run{page, count, finder.locationOf(place)}
+		if loaded.stamp != 0 && place == (Place{Index: trimmedIndex}) {
+			next.at = trimmed
+		}
 		if count == 0 || r.Err() != nil {
 			r.Fail()
 			return
 		}
-		c.countLive(next, +1)
-		loaded.entries, loaded.stored, page = append(loaded.entries, pack(next)), loaded.stored+uint16(next.storedPages()), next.end()
+		if page = next.end(); needed {
+			c.countLive(next, +1)
+			loaded.add(next)
+		}
 	}
-	l := c.pages.leaf(number)
-	for _, e := range l.entries {
-		c.countLive(e.unpack(number), -1)
+	if needed {
+		c.putLoaded(number, loaded)
 	}
-	c.pages.put(l, loaded)
+}
+
+func (c *Catalog) putLoaded(number int64, loaded leaf) {
+	c.pages.replace(c.pages.column(number), loaded, func(old *leaf) { c.pages.countRuns(old, -1) })
 }
 
 func (c *Catalog) loadTable(r *wire.Reader, home int) {

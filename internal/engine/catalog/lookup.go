@@ -2,8 +2,10 @@ package catalog
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -32,30 +34,73 @@ func appendRange(ranges []Range, r Range) []Range {
 	return ranges
 }
 
-// Mapped returns the parts of a range that are not holes.
-func (c *Catalog) Mapped(within Range) []Range {
-	return c.ranges(within, func(location) bool { return true })
+// Mapped returns the parts of a range that are not holes, in a snapshot or in the Present.
+func (c *Catalog) Mapped(id lineage.SnapshotID, within Range) ([]Range, error) {
+	return c.ranges(within, func(page, count int64) (iter.Seq[run], error) {
+		v, err := c.pages.view(id)
+		return c.pages.runs(v, page, count), err
+	})
 }
 
 // Lost returns the ranges whose loss a person accepted.
-func (c *Catalog) Lost() []Range {
-	return c.ranges(Range{0, shardset.MaxCapacity}, func(at location) bool { return at == lost })
+func (c *Catalog) Lost(id lineage.SnapshotID) ([]Range, error) {
+	return c.ranges(Range{0, shardset.MaxCapacity}, func(page, count int64) (iter.Seq[run], error) {
+		v, err := c.pages.view(id)
+		return func(yield func(run) bool) {
+			// Few columns have any, and looking into each leaf costs less than laying them over each other.
+			for _, candidate := range c.pages.leafRuns(page, count, v.has) {
+				if candidate.at != lost {
+					continue
+				}
+				for r := range c.pages.runs(v, candidate.page, candidate.count) {
+					if r.at == lost && !yield(r) {
+						return
+					}
+				}
+			}
+		}, err
+	})
 }
 
-func (c *Catalog) ranges(within Range, keep func(location) bool) (ranges []Range) {
-	// A gibibyte has at most 262,144 entries, which bounds how long the lock is held.
+// Differing returns the parts of a range that were changed on the way from one snapshot to another.
+func (c *Catalog) Differing(one, other lineage.SnapshotID, within Range) ([]Range, error) {
+	return c.ranges(within, func(page, count int64) (iter.Seq[run], error) {
+		a, errOfA := c.pages.view(one)
+		b, errOfB := c.pages.view(other)
+		return func(yield func(run) bool) {
+			for _, r := range c.pages.leafRuns(page, count, func(l *leaf) bool { return a.has(l) != b.has(l) }) {
+				if !yield(r) {
+					return
+				}
+			}
+		}, cmp.Or(errOfA, errOfB)
+	})
+}
+
+// ranges gathers the runs, in any order, that list finds among some pages. It holds the lock for that.
+func (c *Catalog) ranges(within Range, list func(page, count int64) (iter.Seq[run], error)) (ranges []Range, _ error) {
+	// A gibibyte has at most 262,144 entries in a layer, which bounds how long the lock is held.
 	const stride = 1 << 30
+	var found []Range
 	for from, end := within.Offset, within.Offset+within.Length; from < end; from += stride {
 		to := min(from+stride, end)
 		c.mu.Lock()
-		for r := range c.pages.runs(pagesOver(from, to)) {
-			if start := max(from, r.page*pageSize); keep(r.at) {
-				ranges = appendRange(ranges, Range{start, min(to, r.end()*pageSize) - start})
-			}
+		runs, err := list(pagesOver(from, to))
+		if err != nil {
+			c.mu.Unlock()
+			return nil, err
+		}
+		found = found[:0]
+		for r := range runs {
+			start := max(from, r.page*pageSize)
+			found = append(found, Range{start, min(to, r.end()*pageSize) - start})
 		}
 		c.mu.Unlock()
+		for _, r := range MergeRanges(found) {
+			ranges = appendRange(ranges, r)
+		}
 	}
-	return ranges
+	return ranges, nil
 }
 
 func pagesOver(from, to int64) (page, count int64) {
@@ -70,21 +115,27 @@ type Plan struct {
 	Lost    []Range
 }
 
-// PlanRead adds what fills p from an offset of the volume, and clears the holes.
-func (c *Catalog) PlanRead(plan *Plan, p []byte, offset int64) {
+// PlanRead adds what fills p from an offset of a snapshot or of the Present, and clears the holes.
+func (c *Catalog) PlanRead(plan *Plan, id lineage.SnapshotID, p []byte, offset int64) error {
 	if len(p) == 0 {
-		return
+		return nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	v, err := c.pages.view(id)
+	if err != nil {
+		return err
+	}
 	end, filled := offset+int64(len(p)), offset
-	for r := range c.pages.runs(pagesOver(offset, end)) {
+	page, count := pagesOver(offset, end)
+	for r := range c.pages.runs(v, page, count) {
 		from, to := max(offset, r.page*pageSize), min(end, r.end()*pageSize)
 		clear(p[filled-offset : from-offset])
 		c.plan(plan, r.at, from-r.page*pageSize, p[from-offset:to-offset], from)
 		filled = to
 	}
 	clear(p[filled-offset:])
+	return nil
 }
 
 // PlanRuns plans reading the runs into p, end to end. Offsets count in p. A run whose segment is gone counts as lost.

@@ -3,138 +3,34 @@ package catalog
 import (
 	"iter"
 	"slices"
-	"sort"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 )
 
-// A location is where a page is: a segment's slot in the catalog, and the page's index in that segment.
-type location uint64
-
-const (
-	indexBits    = 18
-	locationBits = 42
-
-	maxSegmentPages = 1 << indexBits
-	firstSlot       = 3
-
-	hole location = 0
-	lost location = 1 << indexBits
-	// unknown is only seen while a salvage works out where a page is.
-	unknown location = 2 << indexBits
-)
-
-func locate(slot int, index int64) location { return location(slot)<<indexBits | location(index) }
-
-func (l location) slot() int    { return int(l >> indexBits) }
-func (l location) index() int64 { return int64(l % maxSegmentPages) }
-func (l location) stored() bool { return l.slot() >= firstSlot }
-
-// after returns the location of a later page of the same run.
-func (l location) after(pages int64) location {
-	if !l.stored() {
-		return l
-	}
-	return l + location(pages)
-}
-
-// A run is consecutive pages at consecutive locations.
-type run struct {
-	page, count int64
-	at          location
-}
-
-func (r run) end() int64 { return r.page + r.count }
-
-func (r run) storedPages() int64 {
-	if !r.at.stored() {
-		return 0
-	}
-	return r.count
-}
-
-// within returns the part of the run in [from, to), whose count may be zero or less.
-func (r run) within(from, to int64) run {
-	from = max(from, r.page)
-	return run{from, min(to, r.end()) - from, r.at.after(from - r.page)}
-}
-
-// An entry packs a run into 8 bytes, which is what a page written at random costs in memory.
-//
-//	| first page in the leaf (12 bits) | count - 1 (10 bits) | location (42 bits) |
-type entry uint64
-
-const (
-	leafPages     = ledger.LeafPages
-	countBits     = 10
-	maxEntryPages = 1 << countBits
-	leavesPerDir  = 1 << 10
-	maxLeaves     = MaxPages / leafPages
-)
-
-func pack(r run) entry {
-	return entry(r.page%leafPages)<<(locationBits+countBits) | entry(r.count-1)<<locationBits | entry(r.at)
-}
-
-func (e entry) unpack(leaf int64) run {
-	return run{
-		page:  leaf*leafPages + int64(e>>(locationBits+countBits)),
-		count: int64(e>>locationBits)%maxEntryPages + 1,
-		at:    location(e % (1 << locationBits)),
-	}
-}
-
-// A leaf maps 16 MiB of the volume. Its entries are sorted and do not overlap.
-type leaf struct {
-	entries []entry
-	// home is the slot of the checkpoint segment with its latest copy, or noHome. An emptied leaf keeps one,
-	// since older copies may still be about.
-	home   uint32
-	stored uint16 // pages that are neither holes nor lost
-	dirty  bool   // changed since that copy
-}
-
-const noHome = 0
-
-// size bounds the spans by the pages that part them.
-func (l *leaf) size() ledger.MapSize {
-	if len(l.entries) == 0 && l.home == noHome && !l.dirty {
-		return ledger.MapSize{}
-	}
-	entries := int64(len(l.entries))
-	return ledger.MapSize{Leaves: 1, Entries: entries, Spans: min(entries, 2*(leafPages-int64(l.stored))+1)}
-}
-
-// search returns the place of the first entry that ends after the page.
-func (l *leaf) search(number, page int64) int {
-	// Each entry has a page at least, which leaves little to search in the large leaves that miss the cache.
-	offset := int(max(0, page-number*leafPages))
-	from, to := max(0, len(l.entries)-(leafPages-offset)), min(len(l.entries), offset)
-	return from + sort.Search(to-from, func(i int) bool { return l.entries[from+i].unpack(number).end() > page })
-}
-
-// replace keeps little spare capacity, where append would double it.
-func (l *leaf) replace(from, to int, with []entry) {
-	old, size := l.entries, len(l.entries)-(to-from)+len(with)
-	if size > cap(old) || size < cap(old)/4*3 {
-		l.entries = append(slices.Grow([]entry(nil), size+size/32), old[:from]...)
-	}
-	l.entries = l.entries[:size]
-	copy(l.entries[from+len(with):], old[to:])
-	copy(l.entries[from:], with)
-}
-
-// A pageMap says where each page is.
+// A pageMap says where each page of the volume and of its snapshots is. Each stored page is in exactly one leaf.
 type pageMap struct {
-	dirs         [maxLeaves / leavesPerDir]*[leavesPerDir]leaf
-	whole, dirty ledger.MapSize
-	homes        []ledger.MapSize // the leaves by their home
-	memory       int64
+	dirs   [maxLeaves / leavesPerDir]*[leavesPerDir]column
+	layers *lineage.Layers
+	// countLive is told of each run that enters a leaf, or with a sign of -1 leaves it.
+	countLive func(r run, sign int64)
+
+	whole, dirty        ledger.MapSize
+	homes               []ledger.MapSize // the leaves by their home
+	stored, held, loose int64
+	memory              int64
 }
 
-// leaves yields the leaves numbered [from, to), skipping stretches that were never written.
-func (m *pageMap) leaves(from, to int64) iter.Seq2[int64, *leaf] {
-	return func(yield func(int64, *leaf) bool) {
+func (m *pageMap) present() view { return view{m.layers, m.layers.Present()} }
+
+func (m *pageMap) view(id lineage.SnapshotID) (view, error) {
+	top, err := m.layers.View(id)
+	return view{m.layers, top}, err
+}
+
+// columns yields those numbered [from, to), skipping stretches that were never written.
+func (m *pageMap) columns(from, to int64) iter.Seq2[int64, *column] {
+	return func(yield func(int64, *column) bool) {
 		for number := from; number < to; number++ {
 			if dir := m.dirs[number/leavesPerDir]; dir == nil {
 				number += leavesPerDir - 1 - number%leavesPerDir
@@ -145,16 +41,19 @@ func (m *pageMap) leaves(from, to int64) iter.Seq2[int64, *leaf] {
 	}
 }
 
-func (m *pageMap) leavesOver(page, count int64) iter.Seq2[int64, *leaf] {
-	return m.leaves(page/leafPages, (page+count+leafPages-1)/leafPages)
+func (m *pageMap) columnsOver(page, count int64) iter.Seq2[int64, *column] {
+	return m.columns(page/leafPages, (page+count+leafPages-1)/leafPages)
 }
 
-// runs yields, in order, the runs among the given pages that are not holes.
-func (m *pageMap) runs(page, count int64) iter.Seq[run] {
+func inColumn(r run, number int64) run { return r.within(number*leafPages, (number+1)*leafPages) }
+
+// runs yields, in order, the runs that a view has among the given pages, other than holes.
+func (m *pageMap) runs(v view, page, count int64) iter.Seq[run] {
 	return func(yield func(run) bool) {
-		for number, l := range m.leavesOver(page, count) {
-			for _, e := range l.entries[l.search(number, page):] {
-				if r := e.unpack(number).within(page, page+count); r.count <= 0 || !yield(r) {
+		for number, c := range m.columnsOver(page, count) {
+			part := inColumn(run{page: page, count: count}, number)
+			for r := range c.runs(v, number, part.page, part.end()) {
+				if !yield(r) {
 					return
 				}
 			}
@@ -162,20 +61,38 @@ func (m *pageMap) runs(page, count int64) iter.Seq[run] {
 	}
 }
 
+// leafRuns yields the runs among the given pages in each leaf that is wanted, hidden ones too.
+func (m *pageMap) leafRuns(page, count int64, wanted func(*leaf) bool) iter.Seq2[*leaf, run] {
+	return func(yield func(*leaf, run) bool) {
+		for number, c := range m.columnsOver(page, count) {
+			for i := range c.leaves {
+				l := &c.leaves[i]
+				if !wanted(l) {
+					continue
+				}
+				for r := range l.runs(number, page, page+count) {
+					if !yield(l, r) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
 func (m *pageMap) get(page int64) location {
-	for r := range m.runs(page, 1) {
+	for r := range m.runs(m.present(), page, 1) {
 		return r.at
 	}
 	return hole
 }
 
-// leaf returns a leaf, and makes its directory if need be.
-func (m *pageMap) leaf(number int64) *leaf {
-	const dirBytes = leavesPerDir * 32
+// column returns one, and makes its directory if need be.
+func (m *pageMap) column(number int64) *column {
 	dir := &m.dirs[number/leavesPerDir]
 	if *dir == nil {
-		*dir = new([leavesPerDir]leaf)
-		m.memory += dirBytes
+		*dir = new([leavesPerDir]column)
+		m.memory += leavesPerDir * columnBytes
 	}
 	return &(*dir)[number%leavesPerDir]
 }
@@ -185,70 +102,119 @@ func (m *pageMap) makeRoomFor(r run) {
 	if r.at != hole {
 		const dirPages = leavesPerDir * leafPages
 		for dir := r.page / dirPages; dir*dirPages < r.end(); dir++ {
-			m.leaf(dir * leavesPerDir)
+			m.column(dir * leavesPerDir)
 		}
 	}
 }
 
-// set maps a run, tells displaced what was mapped there before, and returns how many leaves it looked at.
-func (m *pageMap) set(r run, displaced func(run)) (visited int64) {
-	m.makeRoomFor(r)
-	for number, l := range m.leavesOver(r.page, r.count) {
-		m.setInLeaf(number, l, r.within(number*leafPages, (number+1)*leafPages), displaced)
-		visited++
+// set maps a run in a map that is in use, frees what that hides in the same layer, and returns how many columns it
+// looked at.
+func (m *pageMap) set(stamp lineage.Stamp, whole run) (visited int64) {
+	m.makeRoomFor(whole)
+	for number, c := range m.columnsOver(whole.page, whole.count) {
+		r := inColumn(whole, number)
+		if visited++; m.layers.IsZero() {
+			m.setInColumn(number, c, stamp, r)
+			continue
+		}
+		heldBefore := m.stored - c.storedIn(m.present(), number, r.page, r.end())
+		if m.setInColumn(number, c, stamp, r) {
+			m.clearBelow(number, c, stamp, r)
+		}
+		m.setHeld(c, c.held+m.stored-c.storedIn(m.present(), number, r.page, r.end())-heldBefore)
 	}
 	return visited
 }
 
-func (m *pageMap) setInLeaf(number int64, l *leaf, r run, displaced func(run)) {
-	from := l.search(number, r.page)
-	to, stored := from, int64(l.stored)+r.storedPages()
-	var before, after run
-	for ; to < len(l.entries); to++ {
-		old := l.entries[to].unpack(number)
-		if old.page >= r.end() {
-			break
+// setInColumn changes only the stamp's own leaf, and reports whether there is one.
+func (m *pageMap) setInColumn(number int64, c *column, stamp lineage.Stamp, r run) bool {
+	i, exists := c.find(stamp)
+	if !exists {
+		// A leaf with a later stamp of the layer was made after the last change with this one, and has it already.
+		if r.at == hole && i == 0 || m.layers.Of(stamp) == nil || c.covering(m.layers, stamp) != nil {
+			return false
 		}
-		gone := old.within(r.page, r.end())
-		displaced(gone)
-		stored -= gone.storedPages()
-		if to == from {
-			before = old.within(0, r.page)
-		}
-		after = old.within(r.end(), MaxPages)
+		m.insert(c, leaf{oldest: stamp, stamp: stamp})
 	}
-	if r.at == hole {
-		if from == to {
-			return
-		}
-		r.count = 0
-	} else if before.count <= 0 && from > 0 {
-		// Sequential writes grow the entry before them.
-		if left := l.entries[from-1].unpack(number); left.end() == r.page &&
-			left.at.after(left.count) == r.at && left.at.slot() == r.at.slot() {
-			from, r = from-1, run{left.page, left.count + r.count, left.at}
-		}
+	// Even a leaf below that lacks the pages now may have them in a stored copy, or get them back from a replay.
+	if r.at == hole && i > 0 {
+		r.at = trimmed
 	}
+	m.setInLeaf(number, &c.leaves[i], r)
+	return true
+}
 
-	with := make([]entry, 0, leafPages/maxEntryPages+2)
-	for _, r := range [...]run{before, r, after} {
-		for page := r.page; page < r.end(); page += maxEntryPages {
-			with = append(with, pack(r.within(page, page+maxEntryPages)))
+func (m *pageMap) clearBelow(number int64, c *column, stamp lineage.Stamp, r run) {
+	layer := m.layers.Of(stamp)
+	if layer == nil {
+		return
+	}
+	for _, l := range c.inLayer(m.layers, layer) {
+		if l.stamp < stamp {
+			m.setInLeaf(number, l, run{r.page, r.count, hole})
 		}
 	}
+	m.markLoose(c, layer)
+}
+
+func (m *pageMap) setInLeaf(number int64, l *leaf, r run) {
+	m.countLive(r, +1)
 	m.count(l, -1)
-	l.replace(from, to, with)
-	l.stored, l.dirty = uint16(stored), true
+	l.set(number, r, func(old run) { m.countLive(old, -1) })
 	m.count(l, +1)
 }
 
-// saved notes that a checkpoint segment has the leaf as it is now.
-func (m *pageMap) saved(l *leaf, home int) { m.put(l, leaf{l.entries, uint32(home), l.stored, false}) }
+func (m *pageMap) setHeld(c *column, held int64) { m.held, c.held = m.held+held-c.held, held }
+
+// insert and remove leave it to the caller to count the leaf's runs as live.
+func (m *pageMap) insert(c *column, l leaf) {
+	i, _ := c.find(l.stamp)
+	m.memory -= c.memory()
+	c.leaves = slices.Insert(c.leaves, i, l)
+	m.memory += c.memory()
+	m.count(&l, +1)
+}
+
+func (m *pageMap) remove(c *column, unwanted func(*leaf) bool) {
+	kept := c.leaves[:0]
+	for i := range c.leaves {
+		if l := &c.leaves[i]; unwanted(l) {
+			m.count(l, -1)
+		} else {
+			kept = append(kept, *l)
+		}
+	}
+	clear(c.leaves[len(kept):])
+	m.memory -= c.memory()
+	if c.leaves = kept; len(kept) < cap(kept)/4 {
+		c.leaves = append([]leaf(nil), kept...)
+	}
+	m.memory += c.memory()
+}
+
+// replace puts a leaf in the place of those whose stamps it has, and shows each of them to replaced first.
+func (m *pageMap) replace(c *column, with leaf, replaced func(*leaf)) {
+	layer := m.layers.Of(with.stamp)
+	m.remove(c, func(l *leaf) bool {
+		covered := with.oldest <= l.stamp && l.stamp <= with.stamp && m.layers.Of(l.stamp) == layer
+		if covered && replaced != nil {
+			replaced(l)
+		}
+		return covered
+	})
+	m.insert(c, with)
+}
 
 func (m *pageMap) put(l *leaf, with leaf) {
 	m.count(l, -1)
 	*l = with
 	m.count(l, +1)
+}
+
+func (m *pageMap) countRuns(l *leaf, sign int64) {
+	for _, e := range l.entries {
+		m.countLive(e.unpack(0), sign)
+	}
 }
 
 // homedIn returns the leaves whose home is a slot.
@@ -263,9 +229,13 @@ func (m *pageMap) homedIn(slot int) *ledger.MapSize {
 func (m *pageMap) count(l *leaf, sign int64) {
 	size := l.size()
 	m.memory += sign * int64(cap(l.entries)) * 8
+	m.stored += sign * int64(l.stored)
 	m.whole.Add(size, sign)
 	m.homedIn(int(l.home)).Add(size, sign)
 	if l.dirty {
 		m.dirty.Add(size, sign)
+	}
+	if l.loose {
+		m.loose += sign
 	}
 }

@@ -5,11 +5,16 @@ import (
 	"testing"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 )
+
+func emptyMap() *pageMap {
+	return &pageMap{layers: lineage.Tree{}.Layers(), countLive: func(run, int64) {}}
+}
 
 func TestTheMapAgreesWithAnArray(t *testing.T) {
 	const base = leavesPerDir*leafPages - leafPages // across two directories
-	var m pageMap
+	m := emptyMap()
 	model, random, next := make([]location, 3*leafPages), rand.New(rand.NewPCG(1, 2)), run{}
 	for step := range 3000 {
 		count := 1 + random.Int64N(1<<random.IntN(14))
@@ -22,14 +27,18 @@ func TestTheMapAgreesWithAnArray(t *testing.T) {
 		}
 		next = run{page: r.end(), at: r.at.after(count)}
 
-		m.set(run{base + r.page, count, r.at}, func(old run) {
+		m.countLive = func(old run, sign int64) {
+			if sign > 0 {
+				return
+			}
 			for i := range old.count {
 				if model[old.page-base+i] != old.at.after(i) {
 					t.Fatalf("step %d displaced %+v, which was not there", step, old)
 				}
 				model[old.page-base+i] = hole
 			}
-		})
+		}
+		m.set(0, run{base + r.page, count, r.at})
 		for i := range count {
 			if model[r.page+i] != hole {
 				t.Fatalf("step %d did not report what it displaced at %d", step, r.page+i)
@@ -42,7 +51,8 @@ func TestTheMapAgreesWithAnArray(t *testing.T) {
 			}
 		}
 	}
-	m.set(run{0, MaxPages, hole}, func(run) {})
+	m.countLive = func(run, int64) {}
+	m.set(0, run{0, MaxPages, hole})
 	if emptied := (ledger.MapSize{Leaves: 3}); m.whole != emptied || m.dirty != emptied {
 		t.Fatalf("an emptied map counts %+v, and %+v as dirty", m.whole, m.dirty)
 	}
@@ -50,10 +60,10 @@ func TestTheMapAgreesWithAnArray(t *testing.T) {
 
 func TestMemoryForEachGiB(t *testing.T) {
 	const pages = 1 << 30 / pageSize
-	var scattered, sequential pageMap
+	scattered, sequential := emptyMap(), emptyMap()
 	for i, page := range rand.New(rand.NewPCG(1, 2)).Perm(pages) {
-		scattered.set(run{int64(page), 1, locate(firstSlot, int64(i))}, func(run) {})
-		sequential.set(run{int64(i), 1, locate(firstSlot, int64(i))}, func(run) {})
+		scattered.set(0, run{int64(page), 1, locate(firstSlot, int64(i))})
+		sequential.set(0, run{int64(i), 1, locate(firstSlot, int64(i))})
 	}
 	if scattered.memory > 5<<20/2*8/9 || sequential.memory > 40<<10 {
 		t.Fatalf("a GiB takes %d bytes written at random, and %d in order", scattered.memory, sequential.memory)

@@ -1,5 +1,9 @@
 package catalog
 
+import (
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
+)
+
 // A Place is where a page is stored. No other page is ever stored there, so an unchanged place means unchanged bytes.
 type Place struct {
 	// Segment is a number, and zero for a page that is not stored.
@@ -12,19 +16,21 @@ type Place struct {
 type Run struct {
 	Page, Count int64
 	Place
+	// Stamp is the one that they were written with, or that of their leaf.
+	Stamp lineage.Stamp
 }
 
 // Cut splits a run after at most count pages.
 func (r Run) Cut(count int64) (head, rest Run) {
 	count = min(count, r.Count)
-	return Run{r.Page, count, r.Place}, Run{r.Page + count, r.Count - count, Place{r.Segment, r.Index + count}}
+	return Run{r.Page, count, r.Place, r.Stamp}, Run{r.Page + count, r.Count - count, Place{r.Segment, r.Index + count}, r.Stamp}
 }
 
 // Runs returns where the ops put their pages, if the payload starts at a place.
 func (o Ops) Runs(at Place) (runs []Run) {
-	for _, op := range o {
+	for stamp, op := range o.stamped() {
 		if op.Kind == Write {
-			runs = append(runs, Run{op.Page, op.Count, at})
+			runs = append(runs, Run{op.Page, op.Count, at, stamp})
 			at.Index += op.Count
 		}
 	}
@@ -39,15 +45,16 @@ func (c *Catalog) PlaceOf(page int64) (place Place, isHole bool) {
 	return c.placeOf(at), at == hole
 }
 
-// StillLive returns the parts of some runs that the map agrees with, in the same order.
+// StillLive returns the parts of some runs that the map agrees with, in the same order, and with the stamps to move them by.
 func (c *Catalog) StillLive(runs []Run) (live []Run) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, old := range runs {
 		at := c.locationOf(old.Place)
-		for r := range c.pages.runs(old.Page, old.Count) {
+		mayHave := func(l *leaf) bool { return l.oldest <= old.Stamp && old.Stamp <= l.stamp }
+		for l, r := range c.pages.leafRuns(old.Page, old.Count, mayHave) {
 			if at.stored() && r.at == at.after(r.page-old.Page) {
-				live = append(live, Run{r.page, r.count, c.placeOf(r.at)})
+				live = append(live, Run{r.page, r.count, c.placeOf(r.at), l.stamp})
 			}
 		}
 	}
@@ -72,10 +79,10 @@ func (c *Catalog) LiveIn(numbers []uint64) map[uint64][]Run {
 	for _, number := range numbers {
 		live[number] = nil
 	}
-	for r := range c.pages.runs(0, MaxPages) {
+	for l, r := range c.pages.leafRuns(0, MaxPages, func(*leaf) bool { return true }) {
 		place := c.placeOf(r.at)
 		if runs, wanted := live[place.Segment]; wanted {
-			live[place.Segment] = append(runs, Run{r.page, r.count, place})
+			live[place.Segment] = append(runs, Run{r.page, r.count, place, l.stamp})
 		}
 	}
 	return live

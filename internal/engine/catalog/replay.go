@@ -1,6 +1,9 @@
 package catalog
 
-import "github.com/ecvolume/ecvolume/pkg/shardserver"
+import (
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
+)
 
 const (
 	// A batch has one change for this many entries of the map, so it adds a quarter to the map's memory at most, and
@@ -12,7 +15,7 @@ const (
 
 // A Replay applies many stripes to a catalog that nobody reads meanwhile. It gathers their changes and makes those of
 // one leaf together: one at a time, each would shift a leaf that the processor's cache has long forgotten.
-// Changes to different leaves commute, and those to one leaf keep their order.
+// Changes to different columns commute, and those to one column keep their order.
 type Replay struct {
 	catalog      *Catalog
 	batch, spare []change
@@ -20,13 +23,19 @@ type Replay struct {
 	least int64
 }
 
-// A change is a run within one leaf.
+// A change is a run within one column, in 16 bytes.
 type change struct {
-	page, count uint32
-	at          location
+	page  uint32
+	stamp lineage.Stamp
+	// countAndPlace has the count above the location's bits.
+	countAndPlace uint64
 }
 
-// Replay begins one. The catalog's map is behind until Finish.
+func (c change) run() run {
+	return run{int64(c.page), int64(c.countAndPlace >> locationBits), location(c.countAndPlace % (1 << locationBits))}
+}
+
+// Replay begins one. The catalog's map is behind until Finish, and then Untidy if there are stamps.
 func (c *Catalog) Replay() *Replay { return &Replay{catalog: c, least: smallestBatch} }
 
 // Apply is Catalog.Apply.
@@ -41,18 +50,18 @@ func (r *Replay) Finish() {
 	r.flush()
 }
 
-func (r *Replay) gather(whole run) (visited int64) {
+func (r *Replay) gather(stamp lineage.Stamp, whole run) (visited int64) {
 	pages := &r.catalog.pages
 	pages.makeRoomFor(whole)
-	for number := range pages.leavesOver(whole.page, whole.count) {
+	for number := range pages.columnsOver(whole.page, whole.count) {
 		if len(r.batch) == cap(r.batch) {
 			r.flush()
 			if size := min(max(r.least, pages.whole.Entries/entriesPerChange), largestBatch); size > 2*int64(cap(r.batch)) {
 				r.batch, r.spare = make([]change, 0, size), make([]change, size)
 			}
 		}
-		part := whole.within(number*leafPages, (number+1)*leafPages)
-		r.batch = append(r.batch, change{uint32(part.page), uint32(part.count), part.at})
+		part := inColumn(whole, number)
+		r.batch = append(r.batch, change{uint32(part.page), stamp, uint64(part.count)<<locationBits | uint64(part.at)})
 		visited++
 	}
 	return visited
@@ -63,7 +72,10 @@ func (r *Replay) flush() {
 	sortByDigit(sorted, r.batch, leafPages)
 	sortByDigit(r.batch, sorted, leafPages*leavesPerDir)
 	for _, next := range r.batch {
-		r.catalog.set(run{int64(next.page), int64(next.count), next.at})
+		number := int64(next.page / leafPages)
+		if !r.catalog.pages.setInColumn(number, r.catalog.pages.column(number), next.stamp, next.run()) {
+			r.catalog.noteCovered(next.stamp, next.run())
+		}
 	}
 	r.batch = r.batch[:0]
 }

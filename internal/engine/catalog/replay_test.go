@@ -37,7 +37,7 @@ func TestAReplayEndsAsApplyingEachStripeDoes(t *testing.T) {
 			}
 		}
 		replay.Finish()
-		want, got := slices.Collect(direct.pages.runs(0, MaxPages)), slices.Collect(batched.pages.runs(0, MaxPages))
+		want, got := slices.Collect(direct.pages.runs(direct.pages.present(), 0, MaxPages)), slices.Collect(batched.pages.runs(batched.pages.present(), 0, MaxPages))
 		if len(want) == 0 || !slices.Equal(got, want) {
 			t.Fatalf("seed %d: the map has %v, want %v", seed, got, want)
 		}

@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
@@ -10,16 +11,20 @@ import (
 // finds each where it was last written.
 
 // LoadOutline applies a chunk's outline in place of its payload. The chunk's segment is the home of those leaves.
-func (c *Catalog) LoadOutline(number uint64, outline Ops) {
+func (c *Catalog) LoadOutline(number uint64, ops Ops) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	home := c.byNumber(number).slot
-	for _, op := range outline {
-		c.set(run{op.Page, op.Count, [...]location{Write: unknown, Trim: hole, Lose: lost}[op.Kind]})
-		for leaf := op.Page / leafPages; leaf*leafPages < op.Page+op.Count; leaf++ {
-			c.pages.saved(c.pages.leaf(leaf), home)
+	leaves, err := readOutline(ops, c.pages.layers.Latest())
+	for _, l := range leaves {
+		if c.pages.layers.Of(l.stamp) != nil {
+			l.home = uint32(c.byNumber(number).slot)
+			c.putLoaded(l.number, l.leaf)
 		}
 	}
+	if c.found == nil {
+		c.found = &pageMap{layers: c.pages.layers, countLive: func(run, int64) {}}
+	}
+	return err
 }
 
 // ForgetTable empties a data segment's table, for NoteStripe to fill again. If no chunk gave it, its home is taken to be
@@ -39,18 +44,68 @@ func (c *Catalog) NoteStripe(number uint64, layout shardserver.Layout, changes O
 	return changes.Runs(Place{number, at.index()}), err
 }
 
-// Resolve maps those pages of a run that an outline has and no later write gave. A run with no place makes them lost.
-func (c *Catalog) Resolve(written Run) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	to := run{written.Page, written.Count, c.locationOf(written.Place)}
-	var open []run
-	for r := range c.pages.runs(to.page, to.count) {
-		if r.at == unknown {
-			open = append(open, r)
+// noteCovered keeps a replayed change that a fused leaf should have had already, in case that is only an outline.
+func (c *Catalog) noteCovered(stamp lineage.Stamp, r run) {
+	if c.found != nil && r.at != hole {
+		for _, open := range c.unknownIn(stamp, r) {
+			c.found.setInColumn(open.page/leafPages, c.found.column(open.page/leafPages), stamp, open)
 		}
 	}
-	for _, r := range open {
-		c.set(to.within(r.page, r.end()))
+}
+
+// Consider takes a write for what an outline has, unless one with the same stamp came later. They go backwards.
+func (c *Catalog) Consider(written Run) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.found == nil {
+		return
 	}
+	for _, open := range c.unknownIn(written.Stamp, run{written.Page, written.Count, c.locationOf(written.Place)}) {
+		var later pageSet
+		for _, r := range c.found.leafRuns(open.page, open.count, func(l *leaf) bool { return l.stamp == written.Stamp }) {
+			later.add(r)
+		}
+		for part, isLater := range later.split(open) {
+			if !isLater {
+				c.found.setInColumn(part.page/leafPages, c.found.column(part.page/leafPages), written.Stamp, part)
+			}
+		}
+	}
+}
+
+// unknownIn returns the parts of a run that an outline has for a stamp, each within one column.
+func (c *Catalog) unknownIn(stamp lineage.Stamp, whole run) (open []run) {
+	for number, col := range c.pages.columnsOver(whole.page, whole.count) {
+		if l := col.covering(c.pages.layers, stamp); l != nil {
+			for r := range l.runs(number, whole.page, whole.end()) {
+				if r.at == unknown {
+					open = append(open, whole.within(r.page, r.end()))
+				}
+			}
+		}
+	}
+	return open
+}
+
+// Resolve maps the pages of the outlines to the writes that were found, and makes the rest lost. Within a fused leaf
+// the higher stamp counts even if it is earlier in the log, since the cleaner moves a snapshot's pages too.
+func (c *Catalog) Resolve() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.found == nil {
+		return
+	}
+	for number, col := range c.pages.columns(0, maxLeaves) {
+		for i := range col.leaves {
+			l := &col.leaves[i]
+			for _, open := range c.unknownIn(l.stamp, run{number * leafPages, leafPages, lost}) {
+				c.pages.setInLeaf(number, l, open)
+				covered := func(f *leaf) bool { return col.covering(c.pages.layers, f.stamp) == l }
+				for _, r := range c.found.leafRuns(open.page, open.count, covered) {
+					c.pages.setInLeaf(number, l, r)
+				}
+			}
+		}
+	}
+	c.found = nil
 }

@@ -39,6 +39,8 @@ func (l *Ledger) goals() []goal {
 	case l.short():
 		goals = append(goals, l.reclaim(worthwhileShare))
 	case l.Degraded: // cleaning would leave fewer copies of what it moves
+	case l.grace > l.Wanted():
+		goals = append(goals, l.reclaim(worthwhileShare))
 	case l.Idle && l.Used() > live+live/idleSlack:
 		goals = append(goals, l.reclaim(worthwhileShare))
 	case l.Used() > 2*live+4*l.Segment:

@@ -12,6 +12,7 @@ type Totals struct {
 	// Map is every item of the map, and Unsaved those that the checkpoint lacks or has an older copy of.
 	Map, Unsaved MapSize
 	Replay       Replay
+	Snapshots    Snapshots
 }
 
 // An Extent counts segments, and their bytes with whatever failed writes left behind their ends.
@@ -35,6 +36,9 @@ type Extent struct{ Segments, Bytes int64 }
 //     size, the spare space then leaves more headroom than a write needs, even if every page is live.
 //  4. Requests wait for a checkpoint only while one is due or under way.
 //
+// Snapshots raise the budget by what they hold, so the same is true of disks of the size that is Wanted. On smaller
+// ones requests come to wait, but they keep the invariant: once a snapshot is deleted, the cleaner has its room.
+//
 // Other files on the disks can break the invariant, and so could the first release. The ledger then spends whatever the
 // disks have on getting it back, and if that is too little, Exhausted says so.
 type Ledger struct {
@@ -53,6 +57,7 @@ type Ledger struct {
 	written    int64 // by that step
 	checkpoint progress
 	exhausted  bool
+	grace      int64 // see Follow
 }
 
 // A Verdict answers a request.
@@ -80,7 +85,7 @@ func (l *Ledger) roomWithin(limit int64) int64 {
 	return limit - l.Used() - l.batchCost(l.Buffered[0]) - l.batchCost(l.Buffered[1])
 }
 
-func (l *Ledger) limit() int64 { return min(l.Budget, l.Disk) }
+func (l *Ledger) limit() int64 { return min(l.budget(), l.Disk) }
 
 // Headroom returns the figure of the invariant.
 func (l *Ledger) Headroom() int64 {
@@ -107,16 +112,19 @@ func (l *Ledger) AllowWrite(pages int64) Verdict {
 	return verdict
 }
 
-// AllowTrim is AllowWrite for a trim, which needs less. When nothing else can make room, it needs only to fit on
-// the disks with a chunk of the checkpoint that may have to follow it.
-func (l *Ledger) AllowTrim() Verdict {
-	cost := l.batchCost(Batch{Trims: 1})
+// AllowTrim is AllowWrite for a trim of up to TrimPages, which needs less. When nothing else can make room, it needs
+// only to fit on the disks with a chunk of the checkpoint that may have to follow it. Not so beside snapshots, where it
+// may free nothing.
+func (l *Ledger) AllowTrim(pages int64) Verdict {
+	trim := l.trimOf(pages)
+	cost := l.batchCost(trim)
 	verdict := l.judge(cost + l.stripe)
-	if l.exhausted && l.roomWithin(l.Disk) >= cost+l.sliceCost(1, l.Log.Unsaved) {
+	if l.exhausted && l.Log.Snapshots.Count == 0 && l.roomWithin(l.Disk) >= cost+l.sliceCost(1, l.Log.Unsaved) {
 		verdict = Allowed
 	}
 	if verdict == Allowed {
 		l.Buffered[0].Trims++
+		l.Buffered[0].TrimmedLeaves += trim.TrimmedLeaves
 	}
 	return verdict
 }

@@ -3,6 +3,8 @@ package ledger
 // A MapSize counts items of the map, as a checkpoint stores them.
 type MapSize struct {
 	Leaves, Entries int64
+	// Stamped counts the leaves whose stamp is not zero.
+	Stamped int64
 	// Spans is no less than the stretches of stored pages, and of lost ones, in the leaves.
 	Spans int64
 	// Tables is one for each data segment, and Stripes their rows.
@@ -12,6 +14,7 @@ type MapSize struct {
 // Add adds other, or with a sign of -1 takes it away.
 func (m *MapSize) Add(other MapSize, sign int64) {
 	m.Leaves += sign * other.Leaves
+	m.Stamped += sign * other.Stamped
 	m.Entries += sign * other.Entries
 	m.Spans += sign * other.Spans
 	m.Tables += sign * other.Tables
@@ -23,7 +26,10 @@ func (m MapSize) Bytes() (payload, descriptor int64) {
 	// A leaf's figure allows for the 32 gaps and counts in it that can need a second byte.
 	const leaf, entry, table, stripe = 38, 10, 9, 11
 	const leafOutline, spanOutline = 8, 5
-	return m.Leaves*leaf + m.Entries*entry + m.Tables*table + m.Stripes*stripe, m.Leaves*leafOutline + m.Spans*spanOutline
+	// An outline may need two bytes more to come back to the stamp zero.
+	const stamps, stampsOutline = 2 * stampBytes, 2*stampBytes + 2
+	return m.Leaves*leaf + m.Stamped*stamps + m.Entries*entry + m.Tables*table + m.Stripes*stripe,
+		m.Leaves*leafOutline + m.Stamped*stampsOutline + m.Spans*spanOutline
 }
 
 // itemBytes spreads the payload over k shards, with its checksums. Every shard has the whole descriptor.
@@ -45,7 +51,7 @@ func (s *Sizes) inChunks(itemBytes int64) int64 {
 
 // sliceCost bounds some chunks in a row, taken from a map of that size.
 func (s *Sizes) sliceCost(chunks int64, m MapSize) int64 {
-	largestItem := max(s.itemBytes(MapSize{Leaves: 1, Entries: LeafPages, Spans: LeafPages}),
+	largestItem := max(s.itemBytes(MapSize{Leaves: 1, Stamped: s.stamped(1), Entries: LeafPages, Spans: LeafPages}),
 		s.itemBytes(MapSize{Tables: 1, Stripes: MaxSegmentStripes}))
 	return min(s.mapCost(m), s.inChunks(chunks*(s.chunk+largestItem))) + s.padding
 }

@@ -136,7 +136,7 @@ func (l *Ledger) choose(segments []Segment) Step {
 			return step
 		}
 	}
-	if !l.checkpoint.running && l.checkpointDue() {
+	if !l.checkpoint.running && (l.checkpointDue() || l.Log.Snapshots.LooseLeaves > 0 && l.blocked()) {
 		return Step{Action: BeginCheckpoint}
 	}
 	slice := l.slice()
@@ -162,7 +162,7 @@ func (l *Ledger) choose(segments []Segment) Step {
 // lastResort goes past the budget, and lets the checkpoint have the cleaner's room. A pass leaves that of a trim.
 func (l *Ledger) lastResort(segments []Segment) Step {
 	room := l.roomWithin(l.Disk)
-	if step := l.pursue(l.reclaim(0), segments, room-l.batchCost(Batch{Trims: 1})); step.Action != Rest {
+	if step := l.pursue(l.reclaim(0), segments, room-l.batchCost(l.trimOf(l.TrimPages()))); step.Action != Rest {
 		return step
 	}
 	if cost := l.sliceCost(1, l.Log.Unsaved); l.checkpoint.running && cost <= room {

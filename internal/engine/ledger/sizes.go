@@ -40,6 +40,8 @@ const (
 
 	// maxTrimBytes is an op of any count at any distance.
 	maxTrimBytes = 10
+	// stampBytes is any stamp, as an op too.
+	stampBytes = 4
 	// leastShare is the inverse of the share of garbage that a full volume is sure to have. The spare space of
 	// any supported code leaves more, which TestEveryFullVolumeHasGarbageEnough checks.
 	leastShare = 64
@@ -51,6 +53,8 @@ type Shape struct {
 	Capacity         int64
 	SparePercent     int
 	Scale            Scale
+	// Stamped means that the volume has had a snapshot, so each page that is moved may come with a stamp of its own.
+	Stamped bool
 }
 
 // Sizes bounds what things cost. Unless they count pages, its figures are bytes on one shard.
@@ -59,7 +63,7 @@ type Sizes struct {
 	StripePages int64
 	// Segment is the length at which a segment ends.
 	Segment int64
-	// Budget is what all segments may take.
+	// Budget is what all segments may take, without snapshots.
 	Budget int64
 
 	shape   Shape
@@ -87,6 +91,7 @@ func NewSizes(shape Shape) Sizes {
 		Budget:  shape.Scale.ShardBytes(shape.Capacity, shape.K, shape.SparePercent),
 		opBytes: 1 + int64(len(binary.AppendVarint(nil, shape.Capacity/pageSize))),
 	}
+	s.opBytes += s.stamped(stampBytes)
 	// A byte more for each sub-symbol covers rounding, and a chunk's descriptor starts with its size.
 	s.padding = s.recordBytes(1, binary.MaxVarintLen32) + int64(shape.SubSymbols) + s.perFile
 	s.stripe = s.recordBytes(s.StripePages*pageSize, s.StripePages*s.opBytes) + s.perFile
@@ -101,6 +106,13 @@ func NewSizes(shape Shape) Sizes {
 	s.cleaning = s.passRoom + fullest
 	s.writeFloor = s.batchCost(Batch{Pages: s.StripePages}) + 2*s.stripe
 	return s
+}
+
+func (s *Sizes) stamped(figure int64) int64 {
+	if !s.shape.Stamped {
+		return 0
+	}
+	return figure
 }
 
 func stripePages(shape Shape) int64 {
@@ -135,7 +147,15 @@ func (s *Sizes) pagesCost(pages int64) int64 {
 }
 
 // A Batch counts what one stripe of a user's changes holds.
-type Batch struct{ Pages, Trims int64 }
+type Batch struct {
+	Pages, Trims int64
+	// TrimmedLeaves is how many leaves its trims may make.
+	TrimmedLeaves int64
+}
+
+func (s *Sizes) trimOf(pages int64) Batch {
+	return Batch{Trims: 1, TrimmedLeaves: s.stamped((pages+LeafPages-2)/LeafPages + 1)}
+}
 
 // batchCost counts the stripe twice: a try that fails may stay behind the end of its segment.
 // Later tries start empty segments, which are deleted if they fail.
@@ -144,6 +164,9 @@ func (s *Sizes) batchCost(b Batch) int64 {
 	if changes == 0 {
 		return 0
 	}
-	return 2*(s.pagesCost(b.Pages)+b.Trims*maxTrimBytes+s.padding) +
-		s.growthCost(MapSize{Leaves: b.Pages, Entries: 2 * changes, Spans: 2 * changes})
+	// A change adds an entry and may split one, in its own leaf and in a loose one below.
+	entries := 2*changes + s.stamped(changes)
+	growth := trimmedLeaves(b.TrimmedLeaves)
+	growth.Add(MapSize{Leaves: b.Pages, Stamped: s.stamped(b.Pages), Entries: entries, Spans: entries}, +1)
+	return 2*(s.pagesCost(b.Pages)+b.Trims*maxTrimBytes+s.padding) + s.growthCost(growth)
 }

@@ -150,7 +150,7 @@ const closeEnough = 1 << 20
 // copyAhead is one pass of a planned move, over all that is written so far. Beside a live writer passes
 // repeat until one is short, or they no longer gain on it.
 func (r *repairer) copyAhead(ctx context.Context, view shardset.View) error {
-	settled, err := r.group.Snapshot(ctx, view, r.quorum())
+	settled, err := r.group.Observe(ctx, view, r.quorum())
 	if err != nil {
 		return err
 	}

@@ -135,7 +135,7 @@ func (s *scrubber) begin(ctx context.Context, set *shardset.Set) (shardset.Manif
 	)
 	err := s.retry.Do(ctx, func() (err error) {
 		if s.group, view, err = set.Identify(ctx, s.options.Log); err == nil {
-			settled, err = s.group.Snapshot(ctx, view, shardset.Quorum{Size: s.group.K, Purpose: "a scrub"})
+			settled, err = s.group.Observe(ctx, view, shardset.Quorum{Size: s.group.K, Purpose: "a scrub"})
 		}
 		return err
 	})

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/wire"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -36,6 +37,8 @@ type Manifest struct {
 	MinWriteShards int
 	// HoldsData is set once the volume must never be given a new file system.
 	HoldsData bool
+	// Tree has the snapshots. Unless it is zero, feature.Snapshots is on.
+	Tree lineage.Tree
 
 	// Segments is in the order of the log. Numbers rise across epochs too.
 	Segments []Segment
@@ -48,17 +51,24 @@ type Manifest struct {
 	WriteSet shardserver.Roster
 }
 
-const flagHoldsData = 1
+const (
+	flagHoldsData = 1 << iota
+	flagTree
+)
 
 // Encode returns the stored form: unsigned varints, then their CRC32C.
 //
 //	capacity, spare percent, w, flags, replay from, watermark epoch, watermark number,
 //	write set size (0 or n), each incarnation,
-//	segment count, and for each: epoch minus the one before, number minus the one before, kind, length
+//	segment count, and for each: epoch minus the one before, number minus the one before, kind, length,
+//	the tree, if a flag says so
 func (m Manifest) Encode() []byte {
 	var flags uint64
 	if m.HoldsData {
 		flags = flagHoldsData
+	}
+	if !m.Tree.IsZero() {
+		flags |= flagTree
 	}
 	buf := wire.Append(nil, m.Capacity, int64(m.SparePercent), int64(m.MinWriteShards))
 	buf = wire.Append(buf, flags, m.ReplayFrom, m.Watermark.Epoch, m.Watermark.Number, uint64(len(m.WriteSet)))
@@ -68,6 +78,9 @@ func (m Manifest) Encode() []byte {
 	for _, s := range m.Segments {
 		buf = wire.Append(buf, s.ID.Epoch-last.Epoch, s.ID.Number-last.Number, uint64(s.Kind), uint64(s.Length))
 		last = s.ID
+	}
+	if !m.Tree.IsZero() {
+		buf = m.Tree.Encode(buf)
 	}
 	return binary.LittleEndian.AppendUint32(buf, shardserver.Checksum(buf))
 }
@@ -79,11 +92,10 @@ func DecodeManifest(buf []byte, n int) (Manifest, error) {
 		return Manifest{}, fmt.Errorf("%w: the manifest fails its checksum", shardserver.ErrDamaged)
 	}
 	r := wire.NewReader(buf[:end])
-	m := Manifest{
-		Capacity: r.Int(MaxCapacity), SparePercent: int(r.Int(MaxSparePercent)), MinWriteShards: int(r.Int(int64(n))),
-		HoldsData: r.Int(flagHoldsData) != 0, ReplayFrom: r.Uint64(),
-		Watermark: shardserver.SegmentID{Epoch: r.Uint64(), Number: r.Uint64()},
-	}
+	m := Manifest{Capacity: r.Int(MaxCapacity), SparePercent: int(r.Int(MaxSparePercent)), MinWriteShards: int(r.Int(int64(n)))}
+	flags := r.Int(flagHoldsData | flagTree)
+	m.HoldsData, m.ReplayFrom = flags&flagHoldsData != 0, r.Uint64()
+	m.Watermark = shardserver.SegmentID{Epoch: r.Uint64(), Number: r.Uint64()}
 	for range r.Int(int64(n)) {
 		m.WriteSet = append(m.WriteSet, r.Uint64())
 	}
@@ -95,6 +107,9 @@ func DecodeManifest(buf []byte, n int) (Manifest, error) {
 		}
 		m.Segments = append(m.Segments, Segment{id, SegmentKind(r.Int(int64(CheckpointSegment))), r.Int(maxSegmentLength)})
 		last = id
+	}
+	if flags&flagTree != 0 {
+		m.Tree = lineage.Decode(r)
 	}
 	if r.Err() != nil || r.More() || m.Capacity%PageSize != 0 || m.Watermark.Number == 0 ||
 		m.WriteSet != nil && (len(m.WriteSet) != n || len(m.Segments) == 0) {

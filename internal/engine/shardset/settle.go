@@ -83,8 +83,8 @@ func (g *Group) Settle(ctx context.Context, view View, authority shardserver.Aut
 	return settled, err
 }
 
-// Snapshot is Settle for a reader: it changes nothing, and covers what was acknowledged before the view was taken.
-func (g *Group) Snapshot(ctx context.Context, view View, quorum Quorum) (Settlement, error) {
+// Observe is Settle for a reader: it changes nothing, and covers what was acknowledged before the view was taken.
+func (g *Group) Observe(ctx context.Context, view View, quorum Quorum) (Settlement, error) {
 	voters := view.Voters()
 	if err := g.Require(voters, quorum, view.Reasons()); err != nil {
 		return Settlement{}, concluded(err, g.silent(view) == 0)
@@ -117,7 +117,7 @@ func (g *Group) Explain(ctx context.Context, failure error, segments ...Segment)
 	if manifest, err := view.Manifest(view.Voters()); err == nil && slices.ContainsFunc(segments, manifest.drops) {
 		return ErrDropped
 	}
-	settled, err := g.Snapshot(ctx, view, Quorum{Size: g.K, Purpose: "reading"})
+	settled, err := g.Observe(ctx, view, Quorum{Size: g.K, Purpose: "reading"})
 	switch {
 	case err == nil && slices.ContainsFunc(segments, settled.Manifest.drops):
 		return ErrDropped

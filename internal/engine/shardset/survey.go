@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/internal/base/pause"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
@@ -37,6 +38,7 @@ type Health struct {
 	// Generation is the highest that a shard has promised.
 	Generation uint32
 	HoldsData  bool
+	Tree       lineage.Tree
 	Shards     []ShardHealth
 }
 
@@ -92,7 +94,7 @@ func (v View) health(earlier View) Health {
 		identity := earlier.Shards[holder].Identity
 		health.Volume, health.N, health.K, health.T = identity.Volume, identity.Code.N, identity.Code.K, identity.Code.T
 		health.Capacity, health.HoldsData = manifest.Capacity, manifest.HoldsData
-		health.SparePercent, health.MinWriteShards = manifest.SparePercent, manifest.MinWriteShards
+		health.SparePercent, health.MinWriteShards, health.Tree = manifest.SparePercent, manifest.MinWriteShards, manifest.Tree
 	}
 	for i, shard := range v.Shards {
 		h := ShardHealth{

@@ -33,7 +33,7 @@ type buffer struct {
 func newBuffer(log *logWriter, uncertain bool) *buffer {
 	pages := log.stripes.StripePages
 	b := &buffer{life: log.life, log: log, uncertain: uncertain, sender: newBell(), open: newBatch(pages), sending: newBatch(pages)}
-	b.reader = reader{b.life, b}
+	b.reader = reader{life: b.life, source: b}
 	return b
 }
 
@@ -101,7 +101,7 @@ func (b *buffer) writable() error {
 func (b *buffer) noteChange() {
 	if b.open.full() {
 		// A full batch takes no more changes, so it can be encoded while the one before it is being stored.
-		d := b.log.draftData(b.open.ops, b.open.payload)
+		d := b.log.draftBatch(b.open)
 		b.open.draft = d
 		go func() { _ = d.encode() }()
 		b.sender.ring()
@@ -201,7 +201,7 @@ func (b *buffer) seal(aged bool) *draft {
 		return nil
 	}
 	if b.open.draft == nil {
-		b.open.draft = b.log.draftData(b.open.ops, b.open.payload)
+		b.open.draft = b.log.draftBatch(b.open)
 	}
 	b.open, b.sending = b.sending, b.open
 	b.sealed++

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -14,20 +15,24 @@ func (b *buffer) manifest() *shardset.Manifest { return &b.log.committed.Load().
 
 func (b *buffer) current() (*catalog.Catalog, bool) { return b.log.catalog, b.uncertain }
 
-func (b *buffer) plan(_ context.Context, p []byte, offset int64) (plan catalog.Plan, _ *catalog.Catalog, _ error) {
+func (b *buffer) plan(_ context.Context, id SnapshotID, p []byte, offset int64) (plan catalog.Plan, _ *catalog.Catalog, _ error) {
+	stored, end, pending := b.log.catalog, offset+int64(len(p)), offset
+	if id != lineage.Present {
+		err := stored.PlanRead(&plan, id, p, offset)
+		return plan, stored, err
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	stored, end, pending := b.log.catalog, offset+int64(len(p)), offset
 	if len(b.open.ops)+len(b.sending.ops) > 0 {
 		for at := offset; at < end; at += pageSize - at%pageSize {
 			if contents := b.buffered(at / pageSize); contents != nil {
-				stored.PlanRead(&plan, p[pending-offset:at-offset], pending)
+				_ = stored.PlanRead(&plan, id, p[pending-offset:at-offset], pending) // the Present is always there
 				pending = at + int64(copy(p[at-offset:], contents[at%pageSize:]))
 			}
 		}
 	}
-	stored.PlanRead(&plan, p[pending-offset:], pending)
-	return plan, stored, nil
+	err := stored.PlanRead(&plan, id, p[pending-offset:], pending)
+	return plan, stored, err
 }
 
 // buffered returns a page that may have changed since the map's time, or nil. It needs mu held.
@@ -52,5 +57,6 @@ func (b *buffer) allocated(within Range) (ranges []Range) {
 			ranges = append(ranges, Range{Offset: from, Length: to - from})
 		}
 	}
-	return catalog.MergeRanges(append(b.log.catalog.Mapped(within), ranges...))
+	mapped, _ := b.log.catalog.Mapped(lineage.Present, within)
+	return catalog.MergeRanges(append(mapped, ranges...))
 }

@@ -66,11 +66,17 @@ func (b *buffer) take(page int64, data []byte) (taken int) {
 func (b *buffer) trimPages(ctx context.Context, page, count int64) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if err := b.awaitAllowed(ctx, (*ledger.Ledger).AllowTrim); err != nil {
-		return err
+	for end := page + count; page < end; page += count {
+		err := b.awaitAllowed(ctx, func(l *ledger.Ledger) ledger.Verdict {
+			count = min(end-page, l.TrimPages())
+			return l.AllowTrim(count)
+		})
+		if err != nil {
+			return err
+		}
+		b.open.trim(page, count)
+		b.noteChange()
 	}
-	b.open.trim(page, count)
-	b.noteChange()
 	return nil
 }
 

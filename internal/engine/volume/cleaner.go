@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -178,9 +179,15 @@ func (c *cleaner) read() (unread map[int64]error) {
 // sortOut packs the pages that are still live at the start of the payload. Only a recovery gives up unread ones.
 func (c *cleaner) sortOut(unread map[int64]error) (changes catalog.Ops, kept []byte, err error) {
 	kept = c.payload[:0]
-	var first int64 // of the run, in the payload
+	var (
+		first int64 // of the run, in the payload
+		stamp lineage.Stamp
+	)
 	for _, gathered := range c.runs {
 		for _, live := range c.log.catalog.StillLive([]catalog.Run{gathered}) {
+			if live.Stamp != stamp {
+				changes, stamp = append(changes, catalog.DateOp(live.Stamp)), live.Stamp
+			}
 			for page := live.Page; page < live.Page+live.Count; page++ {
 				switch at := first + page - gathered.Page; {
 				case unread[at] == nil:

@@ -18,6 +18,8 @@ type draft struct {
 	maintenance bool
 	// confirmOnly stores nothing, and has the write set confirm that this is still the writer.
 	confirmOnly bool
+	// describe returns the descriptor, in the turn that stores it.
+	describe func() []byte
 	// stored tells the catalog where the stripe went.
 	stored func(segment uint64, layout shardserver.Layout) error
 
@@ -28,25 +30,40 @@ type draft struct {
 	parity []byte
 }
 
-// newDraft and the two below need no turn.
-func (l *logWriter) newDraft(kind shardset.SegmentKind, descriptor, payload []byte) *draft {
+// newDraft and those below need no turn.
+func (l *logWriter) newDraft(kind shardset.SegmentKind, payload []byte) *draft {
 	d := &draft{kind: kind, payload: payload}
-	d.stripe = shardserver.Stripe{SubSymbolSize: l.stripes.SubSymbolSize(len(payload)), Descriptor: descriptor}
+	d.stripe = shardserver.Stripe{SubSymbolSize: l.stripes.SubSymbolSize(len(payload))}
 	d.encode = sync.OnceValue(func() error { return d.computeBlocks(l.group) })
 	return d
 }
 
+// draftData is for changes that have their stamps.
 func (l *logWriter) draftData(changes catalog.Ops, payload []byte) *draft {
-	d := l.newDraft(shardset.DataSegment, changes.Encode(nil), payload)
-	d.confirmOnly = len(changes) == 0
+	return l.draftChanges(func() catalog.Ops { return changes }, len(changes) == 0, payload)
+}
+
+// draftBatch stamps a user's changes only when they are stored. So a snapshot need not stop them, only come between two
+// stripes.
+func (l *logWriter) draftBatch(b *batch) *draft {
+	changes := b.ops
+	stamped := sync.OnceValue(func() catalog.Ops { return changes.Dated(l.committed.Load().Tree.Latest()) })
+	return l.draftChanges(stamped, len(changes) == 0, b.payload)
+}
+
+func (l *logWriter) draftChanges(changes func() catalog.Ops, none bool, payload []byte) *draft {
+	d := l.newDraft(shardset.DataSegment, payload)
+	d.confirmOnly = none
+	d.describe = func() []byte { return changes().Encode(nil) }
 	d.stored = func(segment uint64, layout shardserver.Layout) error {
-		return l.catalog.Apply(segment, layout, changes)
+		return l.catalog.Apply(segment, layout, changes())
 	}
 	return d
 }
 
 func (l *logWriter) draftChunk(chunk *catalog.Chunk) *draft {
-	d := l.newDraft(shardset.CheckpointSegment, chunk.Descriptor(), chunk.Payload)
+	d := l.newDraft(shardset.CheckpointSegment, chunk.Payload)
+	d.describe = chunk.Descriptor
 	d.maintenance = true
 	d.stored = func(segment uint64, layout shardserver.Layout) error {
 		l.catalog.Saved(chunk, segment, layout)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -44,13 +45,13 @@ func (f *follower) current() (*catalog.Catalog, bool) {
 	return last.catalog, last.uncertain
 }
 
-func (f *follower) plan(ctx context.Context, p []byte, offset int64) (plan catalog.Plan, c *catalog.Catalog, err error) {
+func (f *follower) plan(ctx context.Context, id SnapshotID, p []byte, offset int64) (plan catalog.Plan, c *catalog.Catalog, err error) {
 	if err := f.keepUp(ctx); err != nil {
 		return plan, nil, err
 	}
 	c = f.last.Load().catalog
-	c.PlanRead(&plan, p, offset)
-	return plan, c, nil
+	err = c.PlanRead(&plan, id, p, offset)
+	return plan, c, err
 }
 
 // allocated calls nothing a hole while it cannot see the shards.
@@ -62,7 +63,8 @@ func (f *follower) allocated(within Range) []Range {
 	if f.keepUp(ctx) != nil {
 		return []Range{within}
 	}
-	return f.last.Load().catalog.Mapped(within)
+	mapped, _ := f.last.Load().catalog.Mapped(lineage.Present, within)
+	return mapped
 }
 
 func (f *follower) explain(ctx context.Context, unread []shardset.Segment) error {
@@ -110,24 +112,32 @@ func (f *follower) look(ctx context.Context) error {
 	if f.options.AcceptLoss {
 		quorum, likely = shardset.Quorum{Size: 1, Purpose: "salvaging", AcceptLoss: true}, g.All()
 	}
-	settled, err := g.Snapshot(ctx, g.Gather(ctx, likely, g.K, shardset.Inventory), quorum)
+	settled, err := g.Observe(ctx, g.Gather(ctx, likely, g.K, shardset.Inventory), quorum)
 	if err != nil && likely != g.All() {
-		settled, err = g.Snapshot(ctx, g.Look(ctx, g.All(), shardset.Inventory), quorum)
+		settled, err = g.Observe(ctx, g.Look(ctx, g.All(), shardset.Inventory), quorum)
 	}
 	if err != nil {
 		return err
 	}
 	last := cmp.Or(f.last.Load(), &sighting{})
 	loader := loader{life: f.life, catalog: last.catalog}
-	if last.catalog != nil && !f.options.AcceptLoss && loader.canCatchUp(settled.Manifest) {
+	if last.catalog != nil && !f.options.AcceptLoss && sameStamps(last.manifest, settled.Manifest) && loader.canCatchUp(settled.Manifest) {
 		err = loader.catchUp(ctx, settled.Manifest)
 	} else {
 		loader.catalog = catalog.New(settled.Manifest, g.SubSymbols)
-		err = loader.load(ctx)
+		for err = loader.load(ctx); err == nil && loader.catalog.Untidy(); {
+			loader.catalog.Prune()
+		}
 	}
 	if err == nil {
 		next.manifest, next.catalog, next.uncertain = settled.Manifest, loader.catalog, last.uncertain || settled.Uncertain || loader.uncertain
 		f.last.Store(next)
 	}
 	return err
+}
+
+// sameStamps reports whether a later manifest's changes fit the leaves of an earlier one. A new writer may have dropped
+// a last chunk that fused some.
+func sameStamps(earlier, later shardset.Manifest) bool {
+	return earlier.Tree.Equal(later.Tree) && (later.Tree.IsZero() || earlier.Watermark.Epoch == later.Watermark.Epoch)
 }

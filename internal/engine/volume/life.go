@@ -34,7 +34,7 @@ func (l *life) finish(cause error) {
 func (l *life) sizesFor(manifest shardset.Manifest) ledger.Sizes {
 	return ledger.NewSizes(ledger.Shape{
 		N: l.group.N, K: l.group.K, SubSymbols: l.group.SubSymbols,
-		Capacity: manifest.Capacity, SparePercent: manifest.SparePercent, Scale: l.options.Scale,
+		Capacity: manifest.Capacity, SparePercent: manifest.SparePercent, Scale: l.options.Scale, Stamped: !manifest.Tree.IsZero(),
 	})
 }
 

@@ -137,10 +137,9 @@ func (l *loader) loadChunk(step visit) error {
 		descriptor := wire.NewReader(step.stripe.Descriptor)
 		descriptor.Uint64() // the payload's size
 		outline, err := catalog.DecodeOps(descriptor)
-		if err != nil {
+		if err != nil || l.catalog.LoadOutline(id.Number, outline) != nil {
 			return malformed(id, step.stripe)
 		}
-		l.catalog.LoadOutline(id.Number, outline)
 		l.broken = id.Number
 	}
 	return nil
@@ -158,11 +157,11 @@ func (l *loader) scan(ctx context.Context, reflected []shardset.Segment) error {
 		// Past a stripe that is gone, an older write may not be the last.
 		if trusted = trusted && whole; trusted {
 			for _, write := range slices.Backward(writes) {
-				l.catalog.Resolve(write)
+				l.catalog.Consider(write)
 			}
 		}
 	}
-	l.catalog.Resolve(catalog.Run{Count: catalog.MaxPages})
+	l.catalog.Resolve()
 	return nil
 }
 

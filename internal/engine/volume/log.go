@@ -13,8 +13,8 @@ import (
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-// A logWriter appends stripes and commits manifests, one at a time. It alone changes the catalog, so whoever has
-// the turn sees a map that stands still.
+// A logWriter appends stripes and commits manifests, one at a time. It alone adds to the catalog, and the maintainer
+// tidies it. So a maintainer that has the turn sees a map that stands still.
 type logWriter struct {
 	*life
 	catalog   *catalog.Catalog
@@ -85,6 +85,7 @@ func (l *logWriter) append(d *draft) error {
 		return err
 	}
 	defer d.release()
+	d.stripe.Descriptor = d.describe()
 	if d.maintenance && l.tail != nil && l.tail.Length > 0 && l.space.tight() {
 		l.endSegment()
 	}
@@ -230,11 +231,15 @@ func (l *logWriter) send(manifest shardset.Manifest) error {
 		return err
 	}
 	before, now := l.committed.Load(), &commitment{manifest, l.writeSet.members, l.catalog.Totals().Dropped}
-	if now.Capacity != before.Capacity {
+	if now.Capacity != before.Capacity || now.Tree.IsZero() != before.Tree.IsZero() {
 		l.space.resize(l.sizesFor(manifest))
 	}
 	if now.members != before.members && before.members != 0 {
 		l.options.Log.Info("The write set changed", "shards", now.members.Indexes(), "without", (l.group.All() &^ now.members).Indexes())
+	}
+	if !now.Tree.Equal(before.Tree) {
+		l.catalog.SetTree(now.Tree)
+		l.space.work.ring()
 	}
 	l.committed.Store(now)
 	l.collector.noteCommit(now)

@@ -30,11 +30,19 @@ func (m *maintainer) run(stop <-chan struct{}) {
 			return
 		default:
 		}
+		untidy := m.log.catalog.Untidy()
+		if untidy {
+			m.log.catalog.Tidy()
+			m.log.space.noteTidied()
+		}
 		if step := m.log.space.plan(); step.Action != ledger.Rest {
 			// Only the cleaner's reads fail without ending the volume, and it has noted why.
 			if m.carryOut(step) != nil {
 				_ = pause.For(m.log.ctx, maintainInterval/10)
 			}
+			continue
+		}
+		if untidy {
 			continue
 		}
 		select {

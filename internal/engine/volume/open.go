@@ -57,7 +57,7 @@ func (v *Volume) attach(set *shardset.Set) (err error) {
 	}
 	if v.options.ReadOnly {
 		follower, err := newFollower(v.life)
-		v.reader = reader{v.life, follower}
+		v.reader = reader{life: v.life, source: follower}
 		return err
 	}
 	if v.writer, err = newWriter(v.life, view); err == nil {

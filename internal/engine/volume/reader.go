@@ -20,7 +20,7 @@ type source interface {
 	// current returns the catalog, and whether a loss was accepted that may hide later writes.
 	current() (c *catalog.Catalog, uncertain bool)
 	// plan fills what it can of p from memory, and returns the rest with the catalog that says so.
-	plan(ctx context.Context, p []byte, offset int64) (catalog.Plan, *catalog.Catalog, error)
+	plan(ctx context.Context, id SnapshotID, p []byte, offset int64) (catalog.Plan, *catalog.Catalog, error)
 	// explain returns ErrDropped if segments could not be read because a writer has dropped one, and a new plan will do.
 	explain(ctx context.Context, unread []shardset.Segment) error
 	allocated(within Range) []Range
@@ -30,6 +30,8 @@ type source interface {
 type reader struct {
 	*life
 	source source
+	// snapshot is zero for the volume as it is.
+	snapshot SnapshotID
 }
 
 func (r reader) readAll(ctx context.Context, p []byte, offset int64) error {
@@ -38,6 +40,15 @@ func (r reader) readAll(ctx context.Context, p []byte, offset int64) error {
 		return fmt.Errorf("%d bytes at %d: %w", lost[0].Length, lost[0].Offset, ErrLost)
 	}
 	return err
+}
+
+// salvage puts zeroes for what is lost.
+func (r reader) salvage(ctx context.Context, p []byte, offset int64) ([]Range, error) {
+	lost, err := r.read(ctx, p, offset)
+	for _, gap := range lost {
+		clear(p[gap.Offset-offset:][:gap.Length])
+	}
+	return lost, err
 }
 
 func (r reader) read(ctx context.Context, p []byte, offset int64) (lost []Range, err error) {
@@ -58,7 +69,7 @@ func (r reader) read(ctx context.Context, p []byte, offset int64) (lost []Range,
 }
 
 func (r reader) try(ctx context.Context, p []byte, offset int64) ([]Range, error) {
-	plan, planner, err := r.source.plan(ctx, p, offset)
+	plan, planner, err := r.source.plan(ctx, r.snapshot, p, offset)
 	if err != nil {
 		return nil, err
 	}

@@ -7,7 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -15,6 +17,8 @@ import (
 type Loss struct {
 	// Ranges fail to read until they are written again.
 	Ranges []Range `json:"ranges"`
+	// Snapshots has the ranges that each snapshot has lost for good, if it has any.
+	Snapshots map[string][]Range `json:"snapshots,omitempty"`
 	// Uncertain means that too little was left to tell what was written last, so any range may hold older data.
 	Uncertain bool `json:"uncertain"`
 }
@@ -50,8 +54,21 @@ func Recover(ctx context.Context, set *shardset.Set, options Options) (loss Loss
 		return loss, err
 	}
 	w.tidyUp()
-	loss.Ranges = w.log.catalog.Lost()
+	loss.noteRanges(w.log.catalog)
 	return loss, nil
+}
+
+// noteRanges needs a catalog whose tree stands still.
+func (l *Loss) noteRanges(c *catalog.Catalog) {
+	l.Ranges, _ = c.Lost(lineage.Present)
+	for _, snapshot := range c.Tree().Snapshots() {
+		if ranges, _ := c.Lost(snapshot.ID); len(ranges) > 0 {
+			if l.Snapshots == nil {
+				l.Snapshots = map[string][]Range{}
+			}
+			l.Snapshots[snapshot.Name] = ranges
+		}
+	}
 }
 
 const uncertainWarning = "too little is left to tell what was written last, so any range may hold older data; another recovery will not say so again"

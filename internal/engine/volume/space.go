@@ -33,6 +33,8 @@ type space struct {
 	lastWrite, lastProgress time.Time
 	// unreadable is why the cleaner last had to leave a segment.
 	unreadable error
+	// atRest means that the last plan, for a tidy map and an idle user, found nothing to do.
+	atRest bool
 }
 
 func newSpace(c *catalog.Catalog, sizes ledger.Sizes, log logr.Logger) *space {
@@ -42,7 +44,7 @@ func newSpace(c *catalog.Catalog, sizes ledger.Sizes, log logr.Logger) *space {
 // lock returns the ledger, up to date. The caller unlocks mu.
 func (s *space) lock() *ledger.Ledger {
 	s.mu.Lock()
-	s.ledger.Log = s.catalog.Totals()
+	s.ledger.Follow(s.catalog.Totals())
 	return &s.ledger
 }
 
@@ -92,15 +94,29 @@ func (s *space) noteBuffered(change func(*[2]ledger.Batch)) {
 func (s *space) plan() (step ledger.Step) {
 	l := s.lock()
 	defer s.mu.Unlock()
+	tidy := !s.catalog.Untidy()
 	s.accounts, l.Idle = s.catalog.Accounts(s.accounts[:0], time.Now()), time.Since(s.lastWrite) >= idleAfter
-	before := l.Exhausted()
-	if step = l.Next(s.accounts); l.Exhausted() != before {
+	before, restedBefore := l.Exhausted(), s.atRest
+	step = l.Next(s.accounts)
+	if s.atRest = step.Action == ledger.Rest && l.Idle && tidy; l.Exhausted() != before || s.atRest != restedBefore {
 		s.changed.broadcast()
 	}
 	if l.Exhausted() && !before {
 		s.log.Info("There is no room for writes", "reason", s.whyExhausted().Error())
 	}
 	return step
+}
+
+// beginIdle has the next plan take the user for idle, without the usual delay.
+func (s *space) beginIdle() {
+	s.change(func(*ledger.Ledger) { s.lastWrite, s.atRest = time.Time{}, false })
+	s.work.ring()
+}
+
+func (s *space) isAtRest() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.atRest
 }
 
 func (s *space) planClosing() ledger.Step {
@@ -111,6 +127,10 @@ func (s *space) planClosing() ledger.Step {
 
 func (s *space) stepDone()       { s.change((*ledger.Ledger).Done) }
 func (s *space) checkpointDone() { s.change((*ledger.Ledger).CheckpointDone) }
+
+func (s *space) noteLoaded() { s.change(func(l *ledger.Ledger) { l.Loaded(l.Log) }) }
+
+func (s *space) noteTidied() { s.change(func(*ledger.Ledger) { s.lastProgress = time.Now() }) }
 
 func (s *space) resize(sizes ledger.Sizes) { s.change(func(l *ledger.Ledger) { l.Sizes = sizes }) }
 
@@ -183,6 +203,12 @@ func (s *space) used() int64 {
 	return l.Used()
 }
 
+func (s *space) disk() (wanted, present int64) {
+	l := s.lock()
+	defer s.mu.Unlock()
+	return l.Wanted(), l.Disk
+}
+
 func (s *space) sizes() ledger.Sizes {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -212,15 +238,21 @@ func (s *space) shortage() error {
 func describeShortage(l *ledger.Ledger) error {
 	const mebibyte = 1 << 20
 	more := (max(l.DiskNeeded()-l.Disk, 1) + mebibyte - 1) / mebibyte
-	return fmt.Errorf("%w: each needs %d MiB more free space for writes to go on; the volume takes %s of each, and up to %s when it is full",
-		ErrNoSpace, more, size.Format(l.Used()), size.Format(l.Budget))
+	err := fmt.Errorf("%w: each needs %d MiB more free space for writes to go on; the volume takes %s of each, and up to %s when it is full",
+		ErrNoSpace, more, size.Format(l.Used()), size.Format(l.Wanted()))
+	if held := l.Log.Snapshots.HeldPages * pageSize; held > 0 {
+		return fmt.Errorf("%w; or delete snapshots, which hold %s of data", err, size.Format(held))
+	}
+	return err
 }
 
 // whyExhausted needs mu held.
 func (s *space) whyExhausted() error {
 	l := &s.ledger
 	switch {
-	case l.Disk < l.DiskNeeded() && (l.Disk < l.Budget || !s.anyUnreadable()):
+	case l.AtSnapshotLimit():
+		return fmt.Errorf("%w as far as the volume may use them: its snapshots hold more than %s of data, so delete some", ErrNoSpace, size.Format(l.MaxHeld()))
+	case l.Disk < l.DiskNeeded() && (l.Disk < l.Wanted() || !s.anyUnreadable()):
 		return describeShortage(l)
 	case !s.anyUnreadable():
 		return fmt.Errorf("%w: the volume takes %s of each, and none of that is garbage", ErrNoSpace, size.Format(l.Used()))

@@ -7,6 +7,13 @@ type Stats struct {
 	// LiveBytes is the data in the volume, and UsedBytes what that takes on all n shards.
 	LiveBytes int64 `json:"liveBytes"`
 	UsedBytes int64 `json:"usedBytes"`
+	// SnapshotBytes is the data that only snapshots have. It is not part of LiveBytes.
+	Snapshots     int   `json:"snapshots,omitempty"`
+	SnapshotBytes int64 `json:"snapshotBytes,omitempty"`
+	// WantedShardBytes is what one shard's segments may come to take, with the snapshots as they are. DiskShardBytes is
+	// what w of the disks have for them. Only a writer knows either.
+	WantedShardBytes int64 `json:"wantedShardBytes,omitempty"`
+	DiskShardBytes   int64 `json:"diskShardBytes,omitempty"`
 	// WrittenBytes is what users wrote, in whole pages. LoggedBytes is the payload that went to the log:
 	// theirs, the checkpoints, and the CleanedBytes that the cleaner moved.
 	WrittenBytes int64 `json:"writtenBytes"`
@@ -27,12 +34,14 @@ func (v *Volume) Stats() Stats {
 	catalog, uncertain := v.reader.source.current()
 	totals, shards := catalog.Totals(), int64(v.group.N)
 	stats := Stats{
-		LiveBytes: totals.LivePages * pageSize, UsedBytes: totals.All.Bytes * shards, ReplayStripes: totals.Replay.Stripes,
+		Snapshots: totals.Snapshots.Count, SnapshotBytes: totals.Snapshots.HeldPages * pageSize,
+		LiveBytes: (totals.LivePages - totals.Snapshots.HeldPages) * pageSize, UsedBytes: totals.All.Bytes * shards, ReplayStripes: totals.Replay.Stripes,
 		ChecksumFailures: v.group.ChecksumFailures(), Uncertain: uncertain,
 	}
 	stats.WaitingFor, stats.Waiting = v.options.Waits.Current()
 	if w := v.writer; w != nil {
 		stats.WriteSet, stats.UsedBytes = w.log.committed.Load().members.Count(), w.log.space.used()*shards
+		stats.WantedShardBytes, stats.DiskShardBytes = w.log.space.disk()
 		stats.WrittenBytes, stats.LoggedBytes, stats.CleanedBytes = w.buffer.written.Load(), w.log.logged.Load(), w.maintainer.cleaner.moved.Load()
 	}
 	return stats

@@ -109,21 +109,21 @@ func (v *Volume) ReadSalvage(ctx context.Context, p []byte, offset int64) ([]Ran
 	if err := v.checkRange(offset, int64(len(p))); err != nil {
 		return nil, err
 	}
-	lost, err := v.reader.read(ctx, p, offset)
-	for _, r := range lost {
-		clear(p[r.Offset-offset:][:r.Length])
-	}
-	return lost, err
+	return v.reader.salvage(ctx, p, offset)
 }
 
 // Allocated returns ranges that cover everything in the given one that is not a hole.
 func (v *Volume) Allocated(offset, length int64) []Range {
-	capacity := v.Capacity()
-	offset = min(max(0, offset), capacity)
-	if length = min(length, capacity-offset); length <= 0 {
+	within := clip(offset, length, v.Capacity())
+	if within.Length <= 0 {
 		return nil
 	}
-	return v.reader.source.allocated(Range{Offset: offset, Length: length})
+	return v.reader.source.allocated(within)
+}
+
+func clip(offset, length, capacity int64) Range {
+	offset = min(max(0, offset), capacity)
+	return Range{Offset: offset, Length: min(length, capacity-offset)}
 }
 
 // Write writes p at an offset. It is durable after the next Flush. It waits while the buffers are full.
@@ -204,8 +204,12 @@ func (v *Volume) checkChange(offset, length int64) error {
 }
 
 func (v *Volume) checkRange(offset, length int64) error {
-	if capacity := v.Capacity(); offset < 0 || length < 0 || offset > capacity || length > capacity-offset {
+	return v.checkWithin(offset, length, v.Capacity())
+}
+
+func (l *life) checkWithin(offset, length, capacity int64) error {
+	if offset < 0 || length < 0 || offset > capacity || length > capacity-offset {
 		return fmt.Errorf("%d bytes at %d are %w, which has %d", length, offset, ErrOutOfRange, capacity)
 	}
-	return v.Err()
+	return l.Err()
 }

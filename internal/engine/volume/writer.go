@@ -41,6 +41,10 @@ func newWriter(l *life, view shardset.View) (*writer, error) {
 	if err := loader.load(l.ctx); err != nil {
 		return nil, err
 	}
+	for log.catalog.Untidy() {
+		log.catalog.Tidy()
+	}
+	log.space.noteLoaded()
 	w := &writer{
 		life: l, epoch: log.writeSet.authority.Ballot.Epoch, log: log, stop: make(chan struct{}),
 		buffer: newBuffer(log, settled.Uncertain || loader.uncertain), maintainer: newMaintainer(log),
@@ -109,13 +113,17 @@ func (w *writer) start() {
 }
 
 func (w *writer) changeSettings(ctx context.Context, change func(*shardset.Manifest)) error {
-	// A commit cannot be given up half-way, so it outlives an impatient caller.
+	return w.commitInBackground(ctx, func() error { return w.log.inTurn(func() error { return w.log.commit(change) }) })
+}
+
+// commitInBackground lets a commit outlive an impatient caller, since it cannot be given up half-way.
+func (w *writer) commitInBackground(ctx context.Context, commit func() error) error {
 	result := make(chan error, 1)
 	w.mu.Lock()
 	if w.stopping() {
 		result <- ErrClosed
 	} else {
-		w.workers.Go(func() { result <- w.log.inTurn(func() error { return w.log.commit(change) }) })
+		w.workers.Go(func() { result <- commit() })
 	}
 	w.mu.Unlock()
 	select {

@@ -35,7 +35,7 @@ func (c *conn) negotiate(ctx context.Context) error {
 			}
 			continue
 		}
-		timeout.Stop() // growing may wait for shards
+		timeout.Stop() // growing and commands may wait for shards
 		transmit, err := c.answer(ctx, opt, data)
 		if transmit || err != nil {
 			return err
@@ -118,6 +118,8 @@ func (c *conn) answer(ctx context.Context, opt option, data []byte) (transmit bo
 		return false, c.answerMetaContext(opt, data)
 	case optGrow:
 		return false, c.answerGrow(ctx, data)
+	case optCommand:
+		return false, c.answerCommand(ctx, data)
 	default:
 		return false, c.replyOption(opt, repErrUnsupported, nil)
 	}
@@ -201,6 +203,22 @@ func (c *conn) answerGrow(ctx context.Context, data []byte) error {
 		note = nil
 	}
 	return c.replyOption(optGrow, repAck, note)
+}
+
+func (c *conn) answerCommand(ctx context.Context, request []byte) error {
+	switch {
+	case c.Command == nil:
+		return c.replyOption(optCommand, repErrUnsupported, nil)
+	case c.ReadOnly:
+		return c.refuse(optCommand, repErrPolicy, "the volume is served read-only")
+	case c.remote:
+		return c.refuse(optCommand, repErrPolicy, "the server takes commands only through its Unix socket")
+	}
+	reply, err := c.Command(ctx, request)
+	if err != nil {
+		return c.refuse(optCommand, repErrPolicy, err.Error())
+	}
+	return c.replyOption(optCommand, repAck, reply)
 }
 
 func (c *conn) appendExport(b []byte) []byte {

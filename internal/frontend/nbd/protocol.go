@@ -50,6 +50,8 @@ const (
 	// capacity in 64 bits. Unlike a command, an option can fail with a text.
 	// Its acknowledgement may carry a note.
 	optGrow option = 0x45430001
+	// optCommand is ours too. Its data, and that of its acknowledgement, mean nothing to this package.
+	optCommand option = 0x45430002
 )
 
 type optionReply uint32

@@ -57,7 +57,9 @@ type Options struct {
 	TLS *tls.Config
 	// GrowthNote, if set, gives what Grow returns to its caller.
 	GrowthNote func(context.Context) []byte
-	Log        logr.Logger
+	// Command, if set, answers what a client on a Unix socket passes to Command.
+	Command func(ctx context.Context, request []byte) ([]byte, error)
+	Log     logr.Logger
 }
 
 // Server exports one Device, under the empty name.

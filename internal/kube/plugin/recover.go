@@ -147,7 +147,7 @@ func (o *recoverOptions) request(ctx context.Context, shown *v1alpha1.ECVolume, 
 	if volume.UID != shown.UID || openRequest(volume) != "" || !slices.Equal(disksOf(givenUp), disksOf(preview.GivenUp)) {
 		return nil, "", fmt.Errorf("volume %s has changed meanwhile, so nothing was asked for: run this again", volume.Name)
 	}
-	request := v1alpha1.RecoveryRequest{UID: volume.UID, ID: rand.Text(), Disks: disksOf(givenUp), MaxLossBytes: preview.LostBytes}
+	request := v1alpha1.RecoveryRequest{UID: volume.UID, ID: rand.Text(), Disks: disksOf(givenUp), MaxLossBytes: preview.Most()}
 	return volume, request.ID, o.annotate(ctx, volume, v1alpha1.RecoverAnnotation, request.String())
 }
 

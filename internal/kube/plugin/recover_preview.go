@@ -86,6 +86,9 @@ func (p recoveryPreview) String() string {
 	if p.Uncertain {
 		b.WriteString("\n" + summary.UncertainWarning + "\n")
 	}
+	for _, snapshot := range p.Snapshots {
+		fmt.Fprintf(&b, "\nThe snapshot %s would lose %s.", snapshot.Name, size.Format(snapshot.LostBytes))
+	}
 	if p.LostBytes == 0 {
 		return b.String() + "\nNo range would be lost.\n"
 	}

@@ -14,6 +14,18 @@ func Grow(ctx context.Context, path string, capacity int64) (note []byte, err er
 	if looksLikeAddress(path) {
 		return nil, fmt.Errorf("%s is a network address, and a volume grows only through its server's Unix socket", path)
 	}
+	return ask(ctx, path, optGrow, be.AppendUint64(nil, uint64(capacity)))
+}
+
+// Command passes a request to the Options.Command of the Server on the socket at path, and returns its answer.
+func Command(ctx context.Context, path string, request []byte) ([]byte, error) {
+	if looksLikeAddress(path) {
+		return nil, fmt.Errorf("%s is a network address, and a server takes commands only through its Unix socket", path)
+	}
+	return ask(ctx, path, optCommand, request)
+}
+
+func ask(ctx context.Context, path string, opt option, data []byte) ([]byte, error) {
 	socket, err := dial(ctx, path)
 	if err != nil {
 		return nil, err
@@ -21,14 +33,14 @@ func Grow(ctx context.Context, path string, capacity int64) (note []byte, err er
 	defer func() { _ = socket.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
 
-	reply, text, err := requestGrowth(socket, capacity)
+	reply, text, err := exchange(socket, opt, data)
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w", path, err)
 	case reply == repErrUnsupported:
-		return nil, fmt.Errorf("the server on %s is not ecvolume's", path)
+		return nil, fmt.Errorf("the server on %s is not ecvolume's, or is too old for this", path)
 	case reply != repAck:
 		return nil, errors.New(text)
 	}
@@ -36,7 +48,7 @@ func Grow(ctx context.Context, path string, capacity int64) (note []byte, err er
 	return []byte(text), nil
 }
 
-func requestGrowth(socket io.ReadWriter, capacity int64) (optionReply, string, error) {
+func exchange(socket io.ReadWriter, opt option, data []byte) (optionReply, string, error) {
 	var greeting [greetingSize]byte
 	if _, err := io.ReadFull(socket, greeting[:]); err != nil {
 		return 0, "", err
@@ -45,7 +57,7 @@ func requestGrowth(socket io.ReadWriter, capacity int64) (optionReply, string, e
 		return 0, "", errors.New("not an NBD server")
 	}
 	flags := be.AppendUint32(nil, flagFixedNewstyle)
-	if _, err := socket.Write(appendOption(flags, optGrow, be.AppendUint64(nil, uint64(capacity)))); err != nil {
+	if _, err := socket.Write(appendOption(flags, opt, data)); err != nil {
 		return 0, "", err
 	}
 	reply, text, err := readOptionReply(socket)
