@@ -115,8 +115,8 @@ func (v *volume) bare(args ...string) *process { return command(v.t, v.dir, ecvo
 
 // run prepares a verb on all the shards. A flag in args overrides the usual one.
 func (v *volume) run(verb string, args ...string) *process {
-	usual := []string{verb, "--shards", strings.Join(v.addresses(), ","), "--timeout", patience.String()}
-	return v.bare(slices.Concat(usual, v.securityFlags("client"), args)...)
+	usual := []string{"--shards", strings.Join(v.addresses(), ","), "--timeout", patience.String()}
+	return v.bare(slices.Concat(strings.Fields(verb), usual, v.securityFlags("client"), args)...)
 }
 
 func (v *volume) summary(verb string, args ...string) summary {

@@ -92,6 +92,10 @@ func (w *world) converge() {
 		if err := v.Read(w.t.Context(), got, w.window); err != nil || !bytes.Equal(got, want) {
 			w.fail("k shards do not give back what was written: %v", err)
 		}
+		w.checkListing("the last reader", v, w.snapshotsNow())
+		if err := w.checkAllSnapshots(w.t.Context(), v); err != nil {
+			w.fail("k shards do not give back a snapshot: %v", err)
+		}
 	})
 }
 
@@ -178,10 +182,9 @@ func (w *world) salvage() {
 		if err != nil || !slices.Equal(lost, loss.Ranges) {
 			w.fail("recovery listed %v as lost, and a read lists %v: %v", loss.Ranges, lost, err)
 		}
+		w.checkSalvagedSnapshots(v, loss)
 		for cell, s := range w.parse(got, 0) {
-			offset := w.window + int64(cell*cellSize)
-			listed := slices.ContainsFunc(lost, func(r volume.Range) bool { return offset >= r.Offset && offset < r.Offset+r.Length })
-			if !listed && !loss.Uncertain && !slices.Contains(possible[cell], s) {
+			if !w.isIn(lost, cell) && !loss.Uncertain && !slices.Contains(possible[cell], s) {
 				w.fail("after recovery cell %d holds %d, not one of %v", cell, s, possible[cell])
 				return
 			}

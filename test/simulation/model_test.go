@@ -118,6 +118,21 @@ func (m *model) possible() [][]stamp {
 	return stamps
 }
 
+// acknowledged returns what each cell may hold in a snapshot that is asked for now.
+func (m *model) acknowledged() [][]stamp {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	stamps := make([][]stamp, len(m.cells))
+	for cell, changes := range m.cells {
+		for _, c := range slices.Backward(changes) {
+			if stamps[cell] = append(stamps[cell], c.stamp); c.finished != 0 {
+				break
+			}
+		}
+	}
+	return stamps
+}
+
 // bequeath checks what the next writer found.
 func (m *model) bequeath(found []stamp) error {
 	m.mu.Lock()

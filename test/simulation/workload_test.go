@@ -38,7 +38,7 @@ func (w *world) startWriter() {
 	if w.opener != nil && w.opener != w.currentWriter().client {
 		w.opener.crash()
 	}
-	before := w.currentWriter()
+	before, snapshots := w.currentWriter(), w.snapshotsNow()
 	before.challenged.Store(true)
 	w.opener = w.spawn("writer", func(c *client) {
 		v, err := volume.Open(c.ctx, c.set, volume.Options{Scale: scale})
@@ -58,6 +58,7 @@ func (w *world) startWriter() {
 		if err := before.model.bequeath(found); err != nil {
 			w.fail("%s: %v", c.name, err)
 		}
+		w.checkListing(c.name, v, snapshots)
 		me.model = newModel(found)
 		w.locked(func() { w.writer = me })
 		w.say("%s has opened", c.name)
@@ -105,14 +106,23 @@ func (w *world) load(wr *writer) {
 	// Each worker has its own cells, and shares a page with its neighbours.
 	borders := []int{0, w.cells/3 + 1, 2*w.cells/3 + 1, w.cells}
 	var workers sync.WaitGroup
-	for i := range len(borders) - 1 {
+	run := func(number int, work func(*rand.Rand) error) {
 		workers.Go(func() {
-			random := rand.New(rand.NewPCG(wr.seed, uint64(i)))
-			if err := w.work(wr, random, borders[i], borders[i+1]); err != nil {
+			if err := work(rand.New(rand.NewPCG(wr.seed, uint64(number)))); err != nil {
 				w.judge(wr, "under load", err)
 				wr.crash()
 			}
 		})
+	}
+	if w.snapshots != nil {
+		run(len(borders), func(random *rand.Rand) error { return w.maybeRevert(wr, random) })
+		if workers.Wait(); wr.ctx.Err() != nil {
+			return
+		}
+		run(len(borders)+1, func(random *rand.Rand) error { return w.juggleSnapshots(wr, random) })
+	}
+	for i := range len(borders) - 1 {
+		run(i, func(random *rand.Rand) error { return w.work(wr, random, borders[i], borders[i+1]) })
 	}
 	workers.Wait()
 	if wr.leaving.Load() {
@@ -207,16 +217,23 @@ func (w *world) flush(wr *writer, what string, flush func(context.Context) error
 
 // startReader exports the volume. It must see all that was flushed before it began, and may see anything later.
 func (w *world) startReader() {
+	reverts, snapshots := w.reverts.Load(), w.snapshotsNow()
 	began, possible := stamp(w.stamps.Load()), w.currentWriter().model.possible()
 	w.spawn("reader", func(c *client) {
 		v, err := volume.Open(c.ctx, c.set, volume.Options{ReadOnly: true, Patience: 10 * time.Second})
 		var found []stamp
 		if err == nil {
-			found, err = w.readAll(c.ctx, v)
+			w.checkListing(c.name, v, snapshots)
+			if found, err = w.readAll(c.ctx, v); err == nil {
+				err = w.checkAllSnapshots(c.ctx, v)
+			}
 			_ = v.Close(c.ctx)
 		}
 		if !shardset.IsUnavailable(err) {
 			w.judge(&writer{client: c}, "reading", err)
+		}
+		if w.reverts.Load() != reverts {
+			return // any older write may be back
 		}
 		for cell, s := range found {
 			var trimmed stamp

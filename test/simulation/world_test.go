@@ -51,6 +51,7 @@ type world struct {
 
 	network *testbed.Network
 	stamps  atomic.Uint32
+	reverts atomic.Int64
 	running sync.WaitGroup
 	strays  map[*testbed.Machine][]string
 	// setAside is the room that a disk has beyond the stated size, for the files that it cannot read and has to copy.
@@ -69,6 +70,7 @@ type world struct {
 	writer       *writer // the latest that has opened
 	opener       *client
 	lastTrim     []stamp
+	snapshots    map[string]*snapshot // nil in a world without them
 	calm         bool
 	// appendFuse is the step of its next append at which a disk loses power.
 	appendFuse map[*testbed.Machine]int
@@ -105,6 +107,10 @@ func newWorld(t *testing.T, seed uint64) *world {
 	}
 	w.cells, w.diskSize = int(w.capacity/cellSize), scale.ShardBytes(w.capacity, w.k, sparePercent)+superblockRoom
 	w.lastTrim = make([]stamp, w.cells)
+	if seed%3 == 0 {
+		// Each snapshot may have a fork below it that is as large.
+		w.snapshots, w.diskSize = map[string]*snapshot{}, scale.ShardBytes(w.capacity*(2*mostSnapshots+2), w.k, sparePercent)+superblockRoom
+	}
 	if random.IntN(4) == 0 && !w.crowded {
 		// Across two leaves of the map, and on disks that are smaller than the volume.
 		w.capacity, w.window = 64<<20, 16<<20-w.capacity/2

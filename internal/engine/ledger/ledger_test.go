@@ -86,9 +86,7 @@ func TestFromAnyStateATrimAndAWriteComplete(t *testing.T) {
 					t.Fatalf("a replay is %d of work, and the limit is %d", work, m.ReplayLimit())
 				}
 			}
-			if !m.allows(m.AllowTrim) || !m.allowsWrite() {
-				t.Fatalf("a request waits, and there is nothing to do: %+v", m.Ledger)
-			}
+			m.wantRequestsAllowed()
 		}
 	})
 }
@@ -143,7 +141,7 @@ func TestTinyStripesAreNeverRefusedForGood(t *testing.T) {
 	m := newModel(t, rand.New(rand.NewPCG(1, 0)), shapeOf(codes[3], 1<<30, shardset.DefaultSparePercent))
 	m.age(m.Budget / 2)
 	for range 2 * m.ReplayLimit() / stripeWork {
-		if m.AllowTrim() != Allowed && !m.allows(m.AllowTrim) {
+		if m.allowLargestTrim() != Allowed && !m.allows(m.allowLargestTrim) {
 			t.Fatalf("a trim waits, and there is nothing to do: %+v", m.Ledger)
 		}
 		m.storeBatch()
@@ -203,7 +201,10 @@ func TestEveryFullVolumeHasGarbageEnough(t *testing.T) {
 		for r := 1; r <= min(8, n-1); r++ {
 			for subSymbols := r; subSymbols <= 256; subSymbols *= r {
 				for capacity := float64(shardset.MinCapacity); capacity < shardset.MaxCapacity*1.1; capacity *= math.Sqrt2 {
-					checkGarbage(t, shapeOf([3]int{n, n - r, subSymbols}, min(int64(capacity), shardset.MaxCapacity), shardset.MinSparePercent))
+					shape := shapeOf([3]int{n, n - r, subSymbols}, min(int64(capacity), shardset.MaxCapacity), shardset.MinSparePercent)
+					for _, shape.Stamped = range []bool{false, true} {
+						checkGarbage(t, shape)
+					}
 				}
 				if r == 1 {
 					break
@@ -216,7 +217,7 @@ func TestEveryFullVolumeHasGarbageEnough(t *testing.T) {
 func checkGarbage(t *testing.T, shape Shape) {
 	s, pages := NewSizes(shape), shape.Capacity/pageSize
 	stripes, leaves := 2*(baseStripes+pages/pagesPerStripe), (pages+LeafPages-1)/LeafPages
-	largest := MapSize{Leaves: leaves, Entries: pages, Spans: leaves, Tables: min(pages, 2*baseSegments+8*pages/(s.Segment*int64(shape.K)/pageSize)), Stripes: min(pages, stripes)}
+	largest := MapSize{Leaves: leaves, Stamped: s.stamped(leaves), Entries: pages, Spans: leaves, Tables: min(pages, 2*baseSegments+8*pages/(s.Segment*int64(shape.K)/pageSize)), Stripes: min(pages, stripes)}
 	data := s.Budget - s.checkpointRoom(largest) - s.cleaning - s.writeFloor
 	garbage := data - s.pagesCost(pages)
 	// A pass takes victims of at least the average share, until the fullest segment would not fit.

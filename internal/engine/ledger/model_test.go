@@ -28,6 +28,8 @@ type model struct {
 	busy, faulty int
 	// Half of the failures are crashes, unless this is set.
 	neverCrashes bool
+	// disksGrow to what is Wanted.
+	disksGrow bool
 }
 
 type modelSegment struct {
@@ -46,11 +48,16 @@ type modelLeaf struct {
 	modelItem
 	entries   int64
 	changedIn uint64
+	// stamped leaves are those of the layers above the first, where no entry touches another.
+	stamped, loose bool
 }
 
 func (l *modelLeaf) size() MapSize {
 	if l.entries == 0 {
 		return MapSize{}
+	}
+	if l.stamped {
+		return MapSize{Leaves: 1, Stamped: 1, Entries: l.entries, Spans: l.entries}
 	}
 	return MapSize{Leaves: 1, Entries: l.entries, Spans: 1}
 }
@@ -99,10 +106,38 @@ func (m *model) update(s *modelSegment, change func()) {
 }
 
 func (m *model) updateLeaf(l *modelLeaf, change func()) {
-	m.countItem(l.modelItem, l.size(), -1)
+	count := func(sign int64) {
+		if m.countItem(l.modelItem, l.size(), sign); l.loose {
+			m.Log.Snapshots.LooseLeaves += sign
+		}
+	}
+	count(-1)
 	change()
-	m.countItem(l.modelItem, l.size(), +1)
+	count(+1)
 }
+
+func (m *model) growDisks() {
+	m.Follow(m.Log)
+	m.Disk = max(m.Disk, m.Wanted())
+}
+
+// follow comes before each question to the ledger.
+func (m *model) follow() {
+	if m.Follow(m.Log); m.disksGrow {
+		m.growDisks()
+	}
+}
+
+// displace is what becomes of pages that are overwritten or trimmed.
+func (m *model) displace(pages int64) {
+	if m.Log.Snapshots.Count > 0 {
+		m.Log.Snapshots.HeldPages += pages
+	} else {
+		m.kill(pages)
+	}
+}
+
+func (m *model) allowLargestTrim() Verdict { return m.AllowTrim(m.TrimPages()) }
 
 func (m *model) startSegment(checkpoint bool) {
 	m.tail = &modelSegment{Segment: Segment{Number: m.next, Checkpoint: checkpoint, Replayed: !checkpoint}}
@@ -162,6 +197,7 @@ func (m *model) append(checkpoint, maintenance bool, bytes int64) bool {
 // restart forgets what only memory held. The replay makes leaves unsaved again, though a later copy may be stored.
 func (m *model) restart() {
 	m.Ledger, m.tail = Ledger{Sizes: m.Sizes, Log: m.Log, Disk: m.Disk, Deleted: m.Deleted}, nil
+	defer func() { m.Loaded(m.Log) }()
 	for i := range m.leaves {
 		if l := &m.leaves[i]; l.saved && l.changedIn >= m.replayFrom {
 			m.updateLeaf(l, func() { l.saved = false })
@@ -186,6 +222,9 @@ func (m *model) appendPages(pages, trims int64, maintenance bool) bool {
 	const touched = 32
 	for range min(touched, pages) {
 		l, most := &m.leaves[m.random.IntN(len(m.leaves))], min(LeafPages, m.capacity())
+		if l.stamped && m.Log.Snapshots.Count == 0 {
+			continue
+		}
 		m.updateLeaf(l, func() {
 			if l.saved, l.changedIn = false, t.Number; !maintenance {
 				l.entries = min(most, l.entries+2*max(1, pages/touched))
@@ -197,7 +236,7 @@ func (m *model) appendPages(pages, trims int64, maintenance bool) bool {
 
 // kill makes garbage of live pages, a little in each of many segments, which is the worst for the cleaner.
 func (m *model) kill(pages int64) {
-	for most := pages/16 + 1; pages > 0; most += most / 8 {
+	for most := pages/16 + 1; pages > 0; most = min(pages, most+most/8) {
 		s := m.segments[m.random.IntN(len(m.segments))]
 		taken := min(s.LivePages, pages, most)
 		m.update(s, func() { s.LivePages -= taken })
@@ -218,10 +257,12 @@ func (m *model) storeBatch() bool {
 		return false
 	}
 	m.Buffered[1] = Batch{}
-	m.kill(max(0, m.Log.LivePages-m.capacity()))
+	present := func() int64 { return m.Log.LivePages - m.Log.Snapshots.HeldPages }
+	m.displace(max(0, present()-m.capacity()))
 	if batch.Trims > 0 && m.oneIn(8) {
-		m.kill(m.random.Int64N(min(m.Log.LivePages, 4*m.StripePages) + 1))
+		m.displace(m.random.Int64N(min(present(), 4*m.StripePages) + 1))
 	}
+	m.follow()
 	return true
 }
 
@@ -236,7 +277,7 @@ func (m *model) act() bool {
 			}
 			m.Buffered = [2]Batch{1: m.Buffered[0]}
 		case pages == 0:
-			m.AllowTrim()
+			m.allowLargestTrim()
 		default:
 			m.AllowWrite(pages)
 		}
@@ -252,6 +293,7 @@ func (m *model) maintain() Action {
 	for i, s := range m.segments {
 		accounts[i] = s.Segment
 	}
+	m.follow()
 	step := m.Next(accounts)
 	victims := map[*modelSegment]bool{}
 	for _, number := range step.Victims {
@@ -286,6 +328,7 @@ func (m *model) maintain() Action {
 		return step.Action
 	}
 	m.dropDead()
+	m.follow()
 	return step.Action
 }
 
@@ -355,7 +398,10 @@ func (m *model) writeSlice(chunks int, nextLeaf *int, tablesBelow uint64, wanted
 			m.update(s, func() { s.table = modelItem{m.tail, true} })
 		}
 		for _, l := range leaves {
-			m.updateLeaf(l, func() { l.modelItem = modelItem{m.tail, true} })
+			if l.loose && m.step.Action == ExtendCheckpoint {
+				m.fuse(l)
+			}
+			m.updateLeaf(l, func() { l.modelItem = modelItem{m.tail, !l.loose} })
 		}
 		tables = tables[taken:]
 	}

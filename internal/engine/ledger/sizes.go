@@ -57,6 +57,17 @@ type Shape struct {
 	Stamped bool
 }
 
+// budgetFor adds room for stamps to the widest codes. Every shard has every descriptor, so there they would take most
+// of the least spare space.
+func (s Shape) budgetFor(data int64) int64 {
+	const widestWithRoom = 20
+	budget := s.Scale.ShardBytes(data, s.K, s.SparePercent)
+	if s.Stamped && s.K > widestWithRoom {
+		budget += budget / pageSize * int64(s.K) * stampBytes
+	}
+	return budget
+}
+
 // Sizes bounds what things cost. Unless they count pages, its figures are bytes on one shard.
 type Sizes struct {
 	// StripePages is the pages in a full stripe.
@@ -88,7 +99,7 @@ func NewSizes(shape Shape) Sizes {
 	s := Sizes{
 		shape: shape, perFile: scale / 4096, StripePages: stripePages(shape),
 		Segment: min(max(scale, shape.Capacity/segmentsPerVolume), maxSegmentBytes) / k,
-		Budget:  shape.Scale.ShardBytes(shape.Capacity, shape.K, shape.SparePercent),
+		Budget:  shape.budgetFor(shape.Capacity),
 		opBytes: 1 + int64(len(binary.AppendVarint(nil, shape.Capacity/pageSize))),
 	}
 	s.opBytes += s.stamped(stampBytes)

@@ -15,7 +15,8 @@ type Snapshots struct {
 	LooseLeaves int64
 }
 
-// MaxHeld returns the most bytes of snapshots that raise the budget. It keeps the segments under 35,000.
+// MaxHeld returns the most bytes of snapshots that raise the budget. That many full segments are what a shard and a
+// manifest are tested with.
 func (s *Sizes) MaxHeld() int64 {
 	const segments = 1 << 15
 	return min(shardset.MaxCapacity, segments*s.Segment*int64(s.shape.K))
@@ -28,8 +29,7 @@ func (l *Ledger) Wanted() int64 {
 	if held == (Snapshots{}) {
 		return l.Budget
 	}
-	capacity := l.shape.Capacity + min(held.HeldPages*pageSize, l.MaxHeld())
-	return l.shape.Scale.ShardBytes(capacity, l.shape.K, l.shape.SparePercent) + l.checkpointRoom(l.Log.Map)
+	return l.shape.budgetFor(l.shape.Capacity+min(held.HeldPages*pageSize, l.MaxHeld())) + l.checkpointRoom(l.Log.Map)
 }
 
 // budget is what all segments may take for now.
