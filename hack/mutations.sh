@@ -144,3 +144,30 @@ mutation replay-forgets-its-last-batch $volume \
 mutation unseen-retired-disk-is-evidence internal/engine/shardset \
   ' | retired))' ' | retired&0))' \
   internal/engine/repair:TestASlowDiskThatWasReplacedUnseenIsNoEvidenceOfALoss
+
+# Snapshots
+
+catalog=internal/engine/catalog
+history=$catalog:TestEverySnapshotReadsTheSameAtAnyMoment
+
+mutation trim-uncovers-a-snapshot $catalog \
+  'if r.at == hole && i > 0 {' 'if false {' \
+  $history $simulation
+mutation replay-undoes-a-fuse $catalog \
+  ' || c.covering(m.layers, stamp) != nil {' ' {' \
+  $history
+mutation fused-before-it-is-stored $catalog \
+  'copies <= 1 {' 'copies >= 0 {' \
+  $history
+mutation fork-pruned-for-one-branch $catalog \
+  'hidden.intersect(&hiddenThere)' 'hidden = hiddenThere' \
+  $history
+mutation cleaner-moves-into-the-present $volume \
+  'catalog.DateOp(live.Stamp)' 'catalog.DateOp(c.log.catalog.Tree().Latest())' \
+  $volume:TestTheCleanerMovesSnapshotsAlong
+mutation snapshot-without-a-flush $volume \
+  'tree, err := v.changeTree(ctx, v.Flush,' 'tree, err := v.changeTree(ctx, nil,' \
+  $volume:TestASnapshotHasWritesThatWereNotFlushed $simulation
+mutation trims-take-the-room-to-delete $ledger \
+  ' && l.Log.Snapshots.Count == 0' '' \
+  $ledger:TestDeletingSnapshotsGetsAFullVolumeGoing

@@ -34,7 +34,7 @@ func BenchmarkOpen(b *testing.B) {
 	} {
 		b.Run(bench.name, func(b *testing.B) {
 			dir := b.TempDir()
-			set := startShards(b, dir)
+			set := startShards(b, dir, shardset.MaxCapacity)
 			v, err := open(b.Context(), set, Options{})
 			must(b, err)
 			bench.prepare(b, v.writer)
@@ -51,7 +51,7 @@ func BenchmarkOpen(b *testing.B) {
 
 const randomPages = 256 << 30 / pageSize
 
-func startShards(b *testing.B, dir string) *shardset.Set {
+func startShards(b *testing.B, dir string, capacity int64) *shardset.Set {
 	config := shardset.Config{Credentials: insecure.NewCredentials()}
 	for _, name := range []string{"0", "1", "2", "3", "4", "5"} {
 		store, err := shardserver.Open(filepath.Join(dir, name), logr.Discard())
@@ -69,7 +69,7 @@ func startShards(b *testing.B, dir string) *shardset.Set {
 	set, err := shardset.Dial(config)
 	must(b, err)
 	b.Cleanup(func() { must(b, set.Close()) })
-	must(b, set.Format(b.Context(), shardset.FormatOptions{K: 4, T: 2, Capacity: shardset.MaxCapacity}))
+	must(b, set.Format(b.Context(), shardset.FormatOptions{K: 4, T: 2, Capacity: capacity}))
 	return set
 }
 
