@@ -103,7 +103,7 @@ func TestDeletingSnapshotsGetsAFullVolumeGoing(t *testing.T) {
 			m.storeBatch()
 		}
 		// Each of these ends a segment, and frees nothing.
-		for i := 0; i < 2000 && m.allows(m.allowLargestTrim); i++ {
+		for m.allowLargestTrim() == Allowed {
 			m.storeBatch()
 			m.tail = nil
 		}
