@@ -31,7 +31,7 @@ var (
 		{"cmd/ecvolume"},
 		{"internal/cli"},
 		{"internal/frontend/nbd", "internal/frontend/blockdev", "internal/metrics"},
-		{"internal/engine/volume", "internal/engine/repair"},
+		{"internal/engine/volume", "internal/engine/repair", "internal/engine/backup"},
 		{"internal/engine/catalog"},
 		{"internal/engine/ledger"},
 		{"internal/engine/shardset"},
