@@ -128,7 +128,7 @@ soak: ## Run the fault simulation for DURATION.
 .PHONY: test-long
 test-long: ## Run the engine at the sizes where the first release stopped, and the ledger with more seeds.
 	hack/need.sh fio:fio
-	go test -tags clients,soak -timeout 0 -run '^TestLong' ./internal/engine/volume ./test/process
+	go test -tags clients,soak -timeout 0 -run '^TestLong' ./internal/engine/volume ./internal/engine/backup ./test/process
 	go test -timeout 0 ./internal/engine/ledger -rounds 20
 
 .PHONY: mutate

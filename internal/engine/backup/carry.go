@@ -20,7 +20,10 @@ func maxCarried(changed int) int { return changed/2 + object.RegionPages/object.
 // The base's leaf had at most MaxLeafPacks, so the new pack makes one too many at worst. Then the least used
 // goes, which cannot have more than an even share. Sparse packs go too, up to half as many pages as have changed.
 func toCarry(leaf *object.Leaf, own object.ID) (makers []object.ID) {
-	used := leaf.Used()
+	used := map[object.ID]int{}
+	for maker, share := range leaf.Shares() {
+		used[maker] = share.Count()
+	}
 	allowance, tooMany := used[own]/2, len(used) > object.MaxLeafPacks
 	delete(used, own)
 	leastUsedFirst := slices.SortedFunc(maps.Keys(used), func(a, b object.ID) int {

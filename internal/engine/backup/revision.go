@@ -108,8 +108,8 @@ func (r *revision) differences(ctx context.Context) (_ object.PageSet, exact boo
 
 // checkPacks makes stale the pages of each pack that is lost.
 func (r *revision) checkPacks(ctx context.Context) error {
-	for maker := range r.leaf.Used() {
-		pages := r.leaf.PagesOf(maker)
+	for maker, share := range r.leaf.Shares() {
+		pages := *share
 		err := r.checkPack(ctx, maker, pages)
 		if err == nil && r.digests != nil && pages.Within(r.stale) != (object.PageSet{}) {
 			err = r.archive.digests(ctx, r.leaf, r.place(maker), r.digests)

@@ -75,8 +75,8 @@ func (s *sweep) needs(ctx context.Context) (map[object.ID]need, error) {
 		if err != nil {
 			return nil, err
 		}
-		for maker, size := range leaf.Packs {
-			needs[maker] = need{needs[maker].pages.Union(leaf.PagesOf(maker)), max(needs[maker].held, size.Pages)}
+		for maker, share := range leaf.Shares() {
+			needs[maker] = need{needs[maker].pages.Union(*share), max(needs[maker].held, leaf.Packs[maker].Pages)}
 		}
 	}
 	return needs, nil

@@ -25,17 +25,17 @@ func (c regionCheck) leaf(ctx context.Context, maker object.ID) error {
 	if err != nil {
 		return err
 	}
-	for maker, size := range leaf.Packs {
+	for maker, share := range leaf.Shares() {
 		place := object.Place{Region: c.region, Maker: maker}
 		pack, checked := c.packs[maker]
 		if !checked {
-			pack = c.pack(ctx, place, size.Pages)
+			pack = c.pack(ctx, place, leaf.Packs[maker].Pages)
 			c.packs[maker] = pack
 		}
 		if pack.err != nil {
 			return pack.err
 		}
-		if leaf.PagesOf(maker).Without(pack.intact) != (object.PageSet{}) {
+		if share.Without(pack.intact) != (object.PageSet{}) {
 			return fmt.Errorf("%s is %w: a page is absent, or does not match its digest", c.archive.volume.Data(place, object.PackKind), ErrDamaged)
 		}
 	}

@@ -26,20 +26,24 @@ type Leaf struct {
 // A PackSize is what a pack held when it was last looked at. It may have lost dead pages since.
 type PackSize struct{ Pages, Bytes int }
 
-// Used returns how many pages come from each pack.
-func (l *Leaf) Used() map[ID]int {
-	used := map[ID]int{}
-	for start, end := 0, 0; start < RegionPages; start = end {
-		for end < RegionPages && l.Owners[end] == l.Owners[start] {
-			end++
+// Shares returns the pages that come from each pack.
+func (l *Leaf) Shares() map[ID]*PageSet {
+	shares := map[ID]*PageSet{}
+	var share *PageSet
+	for page, owner := range &l.Owners {
+		if page == 0 || owner != l.Owners[page-1] {
+			if share = shares[owner]; share == nil {
+				share = new(PageSet)
+				shares[owner] = share
+			}
 		}
-		used[l.Owners[start]] += end - start
+		share.Add(page)
 	}
-	delete(used, 0)
-	return used
+	delete(shares, 0)
+	return shares
 }
 
-// PagesOf returns the pages that come from one pack.
+// PagesOf returns the pages that come from one pack, or for zero the pages of zeroes.
 func (l *Leaf) PagesOf(maker ID) (pages PageSet) {
 	for page, owner := range &l.Owners {
 		if owner == maker {
@@ -52,7 +56,7 @@ func (l *Leaf) PagesOf(maker ID) (pages PageSet) {
 // Seal returns the leaf as an object.
 func (l *Leaf) Seal(key *Key, name string) []byte {
 	content := appendOwners(nil, l.Owners[:])
-	for _, maker := range slices.Sorted(maps.Keys(l.Used())) {
+	for _, maker := range slices.Sorted(maps.Keys(l.Shares())) {
 		content = wire.Append(content, l.Packs[maker].Pages, l.Packs[maker].Bytes)
 	}
 	return seal(key, name, content)
@@ -70,7 +74,7 @@ func OpenLeaf(key *Key, name string, stored []byte) (*Leaf, error) {
 	}
 	leaf, r := &Leaf{Packs: map[ID]PackSize{}}, wire.NewReader(content)
 	readOwners(r, leaf.Owners[:])
-	for _, maker := range slices.Sorted(maps.Keys(leaf.Used())) {
+	for _, maker := range slices.Sorted(maps.Keys(leaf.Shares())) {
 		leaf.Packs[maker] = PackSize{int(r.Int(RegionPages)), int(r.Int(int64(MaxPackSize(RegionPages))))}
 	}
 	if r.Err() != nil || r.More() || len(leaf.Packs) > MaxLeafPacks {
