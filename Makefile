@@ -156,6 +156,10 @@ bench-volume: ## Measure a volume's throughput and latency.
 bench-aging: ## Measure write amplification on a full volume. It needs 61 GiB of disk.
 	hack/bench/aging.sh
 
+.PHONY: bench-backup
+bench-backup: ## Measure backup and restore beside export.
+	hack/bench/backup.sh
+
 .PHONY: bench-recovery
 bench-recovery: ## Measure opening after a crash, and a shard's start and deletions, at 16 TiB.
 	go test -run '^$$' -bench 'Open|LargestShard' -benchtime 1x -timeout 0 -p 1 ./internal/engine/volume ./pkg/shardserver

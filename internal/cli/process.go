@@ -14,6 +14,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/engine/backup"
 )
 
 // repairHeap leaves the rest of a repair's 128 MiB to the program's code. Left
@@ -31,6 +32,9 @@ func Main() int {
 		case "repair", "scrub":
 			yieldCPU()
 			debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
+		}
+		if verb.Flags().Lookup(storeTimeoutFlag) != nil {
+			debug.SetGCPercent(backup.GCPercent)
 		}
 	}
 	return program.Run(root)

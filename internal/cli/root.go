@@ -30,7 +30,8 @@ replaces the first or continues it. Format, which has no n yet, refuses to guess
 	}
 	root.AddCommand(
 		shardCommand(), certsCommand(), formatCommand(), statusCommand(), importCommand(), exportCommand(),
-		nbdCommand(), growCommand(), snapshotCommand(), repairCommand(), scrubCommand(), recoverCommand(),
+		nbdCommand(), growCommand(), snapshotCommand(), backupCommand(), restoreCommand(),
+		repairCommand(), scrubCommand(), recoverCommand(),
 	)
 	return root
 }

@@ -116,6 +116,14 @@ func count(h shardset.Health, state shardset.ShardState) (n int) {
 
 // withVolume opens the volume for use, and closes it, which flushes.
 func (c *connection) withVolume(ctx context.Context, opts volume.Options, use func(*volume.Volume) error) error {
+	return c.withVolumeAndBuffers(ctx, opts, func(v *volume.Volume) error {
+		v.LimitMemory()
+		return use(v)
+	})
+}
+
+// withVolumeAndBuffers is withVolume for a verb whose own buffers would not fit under the engine's memory limit.
+func (c *connection) withVolumeAndBuffers(ctx context.Context, opts volume.Options, use func(*volume.Volume) error) error {
 	opts.Patience, opts.Log = c.timeout, c.writerLog
 	if opts.ReadOnly {
 		opts.Log = c.log
@@ -124,7 +132,6 @@ func (c *connection) withVolume(ctx context.Context, opts volume.Options, use fu
 	if err != nil {
 		return err
 	}
-	v.LimitMemory()
 	err = use(v)
 	if closeErr := v.Close(ctx); err == nil {
 		return closeErr

@@ -22,8 +22,8 @@ const (
 	buildingBuffers, fetchingBuffers = 3, 2
 )
 
-// HeapLimit is a soft memory limit for a process that runs one verb. Left alone, Go lets garbage grow as large as the buffers.
-const HeapLimit = 192 << 20
+// GCPercent suits a process that runs one verb. By default Go lets garbage grow as large as the buffers.
+const GCPercent = 25
 
 // A budget bounds the memory in buffers for packs and regions.
 type budget struct{ bytes *semaphore.Weighted }

@@ -44,23 +44,54 @@ func allocatedPages(disk Disk, region int, capacity int64) (object.PageSet, erro
 
 var zeroPage [object.PageSize]byte
 
-// readPages visits some pages of a region. One of zeroes has no Data and no Digest.
-func readPages(ctx context.Context, disk Disk, region int, pages object.PageSet, visit func(object.Page)) error {
-	const pagesAtOnce = 512
-	buffer := bufpool.Get(min(pagesAtOnce, pages.Count()) * object.PageSize)
-	for first, count := range pages.Runs(pagesAtOnce) {
-		offset := int64(region)*object.RegionSize + int64(first)*object.PageSize
-		if err := disk.Read(ctx, buffer[:count*object.PageSize], offset); err != nil {
+// windowPages is how much of a disk one task holds at a time.
+const windowPages = 256
+
+// readPages visits the wanted pages of a region, in order. One of zeroes has no Data and no Digest.
+func readPages(ctx context.Context, disk Disk, region int, wanted, allocated object.PageSet, visit func(object.Page)) error {
+	window := bufpool.Get(windowPages * object.PageSize)
+	for first := 0; first < object.RegionPages; first += windowPages {
+		spans := spansOf(&wanted, &allocated, first)
+		if len(spans) == 0 {
+			continue
+		}
+		start := int64(region)*object.RegionSize + int64(first)*object.PageSize
+		err := forEach(ctx, spans, func(ctx context.Context, _ int, s Range) error {
+			return disk.Read(ctx, window[s.Offset:][:s.Length], start+s.Offset)
+		})
+		if err != nil {
 			return err
 		}
-		for i := range count {
-			page := object.Page{Number: first + i}
-			if data := buffer[i*object.PageSize:][:object.PageSize]; !bytes.Equal(data, zeroPage[:]) {
-				page.Data, page.Digest = data, object.DigestOf(data)
+		for i := range windowPages {
+			if wanted.Has(first + i) {
+				visit(pageOf(first+i, window[i*object.PageSize:][:object.PageSize]))
 			}
-			visit(page)
 		}
 	}
-	bufpool.Put(buffer)
+	bufpool.Put(window)
 	return nil
+}
+
+// spansOf returns what to read of the window that starts at a page. A span goes on across holes, which cost nothing to read.
+func spansOf(wanted, allocated *object.PageSet, first int) (spans []Range) {
+	open := false
+	for i := range windowPages {
+		switch offset := int64(i) * object.PageSize; {
+		case !wanted.Has(first + i):
+			open = open && !allocated.Has(first+i)
+		case open:
+			last := &spans[len(spans)-1]
+			last.Length = offset + object.PageSize - last.Offset
+		default:
+			spans, open = append(spans, Range{Offset: offset, Length: object.PageSize}), true
+		}
+	}
+	return spans
+}
+
+func pageOf(number int, data []byte) object.Page {
+	if bytes.Equal(data, zeroPage[:]) {
+		return object.Page{Number: number}
+	}
+	return object.Page{Number: number, Digest: object.DigestOf(data), Data: data}
 }

@@ -10,10 +10,10 @@ import (
 
 // Info describes a backup.
 type Info struct {
-	ID       object.ID     `json:"id"`
-	Volume   object.Volume `json:"volumeID"`
-	Snapshot string        `json:"snapshot"`
-	State    State         `json:"state"`
+	ID       object.ID     `json:"id,omitzero"`
+	Volume   object.Volume `json:"volumeID,omitempty"`
+	Snapshot string        `json:"snapshot,omitempty"`
+	State    State         `json:"state,omitempty"`
 	object.Description
 	// Problem says why the Description is unknown, or what Verify found.
 	Problem string `json:"problem,omitempty"`

@@ -29,7 +29,7 @@ func peakMemory(t *testing.T, action func()) int {
 // Roots have their full size whatever a volume holds. A page in every group gives a collector more than
 // one batch, and the full regions use every buffer. The figures include the model.
 func TestLongMemoryAtTheLargestCapacity(t *testing.T) {
-	defer debug.SetMemoryLimit(debug.SetMemoryLimit(HeapLimit))
+	defer debug.SetGCPercent(debug.SetGCPercent(GCPercent))
 	const full = 32 * regionPages
 	f, m := newFixture(t), newModel(object.MaxCapacity)
 	writeEveryGroup := func() {

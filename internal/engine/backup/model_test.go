@@ -107,9 +107,10 @@ func (i *image) Read(_ context.Context, p []byte, offset int64) error {
 	if offset+int64(len(p)) > i.Capacity {
 		return fmt.Errorf("a read of %d bytes at %d is outside the volume", len(p), offset)
 	}
-	i.readBytes.Add(int64(len(p)))
 	for page := offset / pageSize; len(p) > 0; page, p = page+1, p[pageSize:] {
-		generate(p[:pageSize], page, i.pages.of(page))
+		if generate(p[:pageSize], page, i.pages.of(page)); i.pages.of(page) != 0 {
+			i.readBytes.Add(pageSize)
+		}
 	}
 	return nil
 }

@@ -87,7 +87,7 @@ func (r *Reader) copy(ctx context.Context, root object.Root, put Put, progress P
 			case <-groupCtx.Done():
 				return context.Cause(groupCtx)
 			}
-			for first, count := range region.pages.Runs(object.RegionPages) {
+			for first, count := range region.pages.Runs() {
 				at := first * object.PageSize
 				if err := put(region.content[at:][:count*object.PageSize], int64(region.number)*object.RegionSize+int64(at)); err != nil {
 					return err

@@ -79,7 +79,7 @@ func (r *Reader) compare(ctx context.Context, target Target, region int, allocat
 		}
 	}
 	settled, foreign := leaf.PagesOf(0), error(nil)
-	err = readPages(ctx, target, region, allocated, func(page object.Page) {
+	err = readPages(ctx, target, region, allocated, allocated, func(page object.Page) {
 		switch {
 		case page.Data == nil:
 		case leaf.Owners[page.Number] != 0 && page.Digest == digests[page.Number]:

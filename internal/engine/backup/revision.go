@@ -172,7 +172,7 @@ func (r *revision) sendPack(ctx context.Context) error {
 
 func (r *revision) readInto(ctx context.Context, pack *object.PackWriter, pages object.PageSet) error {
 	r.readPages.Add(int64(pages.Count()))
-	return readPages(ctx, r.source, r.region, pages, func(page object.Page) {
+	return readPages(ctx, r.source, r.region, pages, r.allocated, func(page object.Page) {
 		switch {
 		case page.Data == nil:
 			r.assign(page.Number, 0)

@@ -41,12 +41,12 @@ func (s PageSet) Without(other PageSet) PageSet {
 	return s
 }
 
-// Runs yields the first page and the length of each run, cut to at most limit pages.
-func (s *PageSet) Runs(limit int) iter.Seq2[int, int] {
+// Runs yields the first page and the length of each run.
+func (s *PageSet) Runs() iter.Seq2[int, int] {
 	return func(yield func(int, int) bool) {
 		for page := 0; page < RegionPages; {
 			length := 0
-			for length < limit && page+length < RegionPages && s.Has(page+length) {
+			for page+length < RegionPages && s.Has(page+length) {
 				length++
 			}
 			if length > 0 && !yield(page, length) {

@@ -20,7 +20,7 @@ const (
 // A Description is the first frame of a record.
 type Description struct {
 	// Created is when the snapshot was taken. Nothing depends on it.
-	Created   time.Time `json:"created"`
+	Created   time.Time `json:"created,omitzero"`
 	Capacity  int64     `json:"capacityBytes"`
 	HoldsData bool      `json:"holdsData"`
 	// DataBytes leaves out the pages of zeroes.

@@ -1,0 +1,128 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/image"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/engine/backup"
+	"github.com/ecvolume/ecvolume/internal/engine/backup/store"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+)
+
+type restoreOptions struct {
+	from   selection
+	into   target
+	output output
+}
+
+func restoreCommand() *cobra.Command {
+	var o restoreOptions
+	cmd := &cobra.Command{
+		Use:   "restore --snapshot NAME --from URL (--shards A,B,… | FILE)",
+		Short: "Restore a backup into a volume or to a file",
+		Long: `Restore a backup into a formatted, empty volume, which may be larger and have another
+code. It becomes the volume's writer and fences any other, once it has seen that the
+volume holds nothing but parts of this backup. So a restore that was killed can be run
+again, and goes on where it was.
+
+Without shards it writes FILE, or standard output for -, as 'ecvolume export' does.`,
+		Example: `  ecvolume restore --shards $SHARDS --insecure --snapshot monday --from file:///mnt/backups
+  ecvolume restore --snapshot monday --from s3://bucket/prefix --key-file backup.key disk.img`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if toShards := len(o.into.lists) > 0 || o.into.listFile != ""; toShards == (len(args) > 0) || len(args) > 1 {
+				return errors.New("give either --shards or one FILE")
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 && image.IsStdout(args[0]) {
+				cmd.SetOut(cmd.ErrOrStderr()) // keeps the summary out of the data
+			}
+			return summarize(cmd, &o.output, func() (restoreSummary, error) {
+				summary, err := o.run(cmd, args)
+				return summary, advise(err)
+			})
+		},
+	}
+	o.from.addFlags(cmd)
+	o.into.addFlags(cmd)
+	o.output.addFlags(cmd)
+	cmd.MarkFlagsOneRequired("snapshot", "id")
+	return cmd
+}
+
+type restoreSummary struct {
+	backup.Info
+	FetchedBytes int64 `json:"fetchedBytes"`
+}
+
+func (s restoreSummary) String() string {
+	return fmt.Sprintf("Restored snapshot %s of volume %s: %s, of which %s is data.",
+		s.Snapshot, s.Volume, size.Format(s.Capacity), size.Format(s.DataBytes))
+}
+
+func (o *restoreOptions) run(cmd *cobra.Command, args []string) (summary restoreSummary, err error) {
+	repository, err := o.from.open(store.Options{})
+	if err != nil {
+		return summary, err
+	}
+	reader, err := repository.Open(cmd.Context(), o.from.Selector)
+	if err != nil {
+		return summary, err
+	}
+	meter := progress.NewMeter(cmd.ErrOrStderr(), "Restoring")
+	defer meter.Close()
+	if len(args) > 0 {
+		err = restoreToFile(cmd.Context(), reader, args[0], meter)
+	} else {
+		_, err = withShards(cmd, &o.into, func(ctx context.Context, c *connection) (none struct{}, _ error) {
+			return none, restoreToVolume(ctx, reader, c, meter)
+		})
+	}
+	return restoreSummary{reader.Info, reader.FetchedBytes()}, err
+}
+
+func restoreToFile(ctx context.Context, reader *backup.Reader, path string, meter *progress.Meter) error {
+	out, err := image.Create(ctx, path, reader.Capacity)
+	if err != nil {
+		return err
+	}
+	defer out.Close()
+	_, err = program.Interruptible(ctx, func() (none struct{}, _ error) {
+		if err := reader.Copy(ctx, out.Put, meter.Update); err != nil {
+			return none, err
+		}
+		return none, out.Finish()
+	})
+	return err
+}
+
+func restoreToVolume(ctx context.Context, reader *backup.Reader, c *connection, meter *progress.Meter) error {
+	if _, err := c.survey(ctx, toWrite); err != nil {
+		return err
+	}
+	// A volume that was named by mistake keeps its writer.
+	err := c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true}, func(v *volume.Volume) error { return reader.Check(ctx, present{v}) })
+	if err != nil {
+		return err
+	}
+	return c.withVolumeAndBuffers(ctx, volume.Options{}, func(v *volume.Volume) error {
+		// As an import does, so that half a file system is never taken for none and formatted.
+		if reader.HoldsData {
+			if err := v.MarkHoldsData(ctx); err != nil {
+				return err
+			}
+		}
+		if err := reader.Restore(ctx, present{v}, meter.Update); err != nil {
+			return fmt.Errorf("%w; the volume may hold part of the backup", err)
+		}
+		return nil
+	})
+}
