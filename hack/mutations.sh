@@ -144,3 +144,35 @@ mutation replay-forgets-its-last-batch $volume \
 mutation unseen-retired-disk-is-evidence internal/engine/shardset \
   ' | retired))' ' | retired&0))' \
   internal/engine/repair:TestASlowDiskThatWasReplacedUnseenIsNoEvidenceOfALoss
+
+# Backups
+
+backup=internal/engine/backup
+
+mutation backup-claims-nothing $backup \
+  'Root: inherited}' 'Root: make(object.Root, len(inherited))}' \
+  $backup:TestDeletingEveryBaseAtAnyPointOfABackup
+mutation backup-does-not-look-for-its-base $backup \
+  'err == nil && u.base.exists()' 'false' \
+  $backup:TestDeletingEveryBaseAtAnyPointOfABackup
+mutation backup-does-not-look-for-itself $backup \
+  'u.archive.checkBegun(ctx, u.label)' 'error(nil)' \
+  $backup:TestDeletingABackupAtAnyPointOfItself
+mutation backup-trusts-the-packs-of-its-base $backup \
+  'listed && size == int64(known.Bytes)' 'listed || size == 0' \
+  $backup:TestEachObjectLostInTurn
+mutation backup-takes-its-anchor-for-its-base $backup \
+  'anchorPlace == basePlace' 'anchorPlace.Region == basePlace.Region' \
+  $backup:TestOnlyDifferencesAreSentWithoutTheLastSnapshot
+mutation backup-never-merges-packs $backup \
+  'i == 0 && tooMany' 'i < 0 && tooMany' \
+  $backup:TestIncrementsStaySmallAndRestoresStayShort
+mutation deletion-takes-the-packs-of-a-running-backup $backup \
+  'case unfinished[maker]:' 'case false:' \
+  $backup:TestDeletingEveryBaseAtAnyPointOfABackup
+mutation one-listing-of-records $backup \
+  'last == nil || !maps.Equal(last, states)' 'last != nil && !maps.Equal(last, states)' \
+  $backup:TestOneListingDoesNotCondemnABackup
+mutation any-failure-is-absence $backup \
+  $'buffer)\n\tif errors.Is(err, store.ErrNotFound)' $'buffer)\n\tif errors.Unwrap(err) != nil || err != nil' \
+  $backup:TestABackupThatFailsAtAnyPoint

@@ -2,7 +2,7 @@
 # Measures backup and restore beside export to a file, on a full (6,4,2) volume, with encryption.
 #
 #   SIZE=1024            the volume's size in MiB; the disk needs six times that
-#   KINDS="noise text"   what it is filled with: what cannot be compressed, and what can by half
+#   KINDS="noise text"   what it is filled with: what cannot be compressed, and Go's source code
 # shellcheck source=hack/bench/lib.sh
 source "$(dirname "$0")/lib.sh"
 begin "$@"
@@ -12,7 +12,7 @@ od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >key
 store=("file://$PWD/store" --key-file key --snapshot full)
 
 noise() { head -c "${size}M" /dev/urandom; }
-text() { head -c "${size}M" < <(while find "$(go env GOROOT)/src" -name '*.go' -exec cat {} + 2>/dev/null; do :; done); }
+text() { head -c "${size}M" < <(while find "$(go env GOROOT)/src" -type f -name '*.go' -exec cat {} + 2>/dev/null; do :; done); }
 
 # measure JOB COMMAND... adds its seconds and its peak memory to the job's files.
 measure() {
