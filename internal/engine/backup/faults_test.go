@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/ecvolume/ecvolume/internal/engine/backup/object"
 	"github.com/ecvolume/ecvolume/internal/engine/backup/store"
 	"github.com/ecvolume/ecvolume/test/s3server"
 )
@@ -329,4 +330,38 @@ func TestEverythingOnAnS3ServerThatKeepsFailing(t *testing.T) {
 	if left, _ := filepath.Glob(filepath.Join(h.dir, "*/*/*")); len(left) > 0 {
 		t.Errorf("these are left: %v", left)
 	}
+}
+
+func TestPagesThatCannotBeCarriedOverComeFromTheVolume(t *testing.T) {
+	t.Parallel()
+	f, m := newFixture(t), newModel(200*pageSize)
+	old := f.backup(m.write(0, 200).snapshot("old"))
+	path := filepath.Join(f.dir, old.Volume.Data(object.Place{Maker: old.ID}, object.PackKind))
+	content, err := os.ReadFile(path)
+	must(t, err)
+	content[len(content)/2] ^= 1 // the first pages are carried before this is found
+	must(t, os.WriteFile(path, content, 0o600))
+
+	next := m.write(5, 190).snapshot("next")
+	if result := f.backup(next); result.LostObjects != 1 || result.ReadBytes != 195*pageSize {
+		t.Errorf("the backup is %+v", result)
+	}
+	f.expectRestorable(next)
+}
+
+// A deletion that was stopped may write a pack that has more pages than a newer leaf knows of.
+func TestAPackThatGrowsAgainCanStillBeRead(t *testing.T) {
+	t.Parallel()
+	h := newHistory(newFixture(t))
+	before := h.clone(t)
+	h.delete(h.first)
+	h.backup(h.next)
+	for name, size := range h.files() {
+		if before.files()[name] > size {
+			must(t, os.Rename(filepath.Join(before.dir, name), filepath.Join(h.dir, name)))
+			h.expectRestorable(h.second, h.next)
+			return
+		}
+	}
+	t.Error("no pack was compacted")
 }

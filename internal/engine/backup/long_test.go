@@ -41,14 +41,23 @@ func TestLongMemoryAtTheLargestCapacity(t *testing.T) {
 	first := m.write(0, full).snapshot("first")
 	writeEveryGroup()
 	second := m.scatter(full/2, full).snapshot("second")
-	m.pages = nil
+	m.pages = versions{}
+	last := m.write(m.capacity/pageSize-1, 1).snapshot("last")
 	for _, step := range []struct {
 		name   string
 		action func()
 	}{
 		{"a full backup", func() { f.backup(first) }},
 		{"an increment", func() { f.backup(second) }},
-		{"a verification", func() { must(t, f.verify()) }},
+		{"a verification", func() {
+			// Three roots take more than one window, and this damage is in the last.
+			lost := object.Volume(m.id).Data(object.Place{Region: object.MaxCapacity/object.RegionSize - 1, Maker: f.backup(last).ID}, object.PackKind)
+			must(t, f.store.Delete(t.Context(), lost))
+			result, err := f.Verify(t.Context(), Selector{}, nil)
+			if expectError(t, err, ErrMissing); result.Backups[0].Problem+result.Backups[1].Problem != "" {
+				t.Errorf("it finds %+v", result)
+			}
+		}},
 		{"a deletion", func() { f.delete(first) }},
 		{"a restore", func() { f.expectRestorable(second) }},
 	} {

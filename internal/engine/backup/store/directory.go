@@ -159,23 +159,6 @@ func (d *directory) inside(ctx context.Context, name string, use func(*os.File) 
 	return use(dir)
 }
 
-// locked keeps deletions out of a listing, which comes in no order and could otherwise miss both
-// a deleted file and one made just before that. Not every file system has locks.
-func locked(dir *os.File, how int, do func() error) error {
-	for errors.Is(syscall.Flock(int(dir.Fd()), how), syscall.EINTR) {
-	}
-	defer func() { _ = syscall.Flock(int(dir.Fd()), syscall.LOCK_UN) }()
-	return do()
-}
-
-func readNames(dir *os.File) (names []string, err error) {
-	err = locked(dir, syscall.LOCK_SH, func() error {
-		names, err = dir.Readdirnames(0)
-		return err
-	})
-	return names, err
-}
-
 func remove(path string) error {
 	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -185,7 +168,7 @@ func remove(path string) error {
 
 func (d *directory) Delete(ctx context.Context, name string) error {
 	return d.inside(ctx, filepath.Dir(name), func(dir *os.File) error {
-		if err := locked(dir, syscall.LOCK_EX, func() error { return remove(filepath.Join(d.root, name)) }); err != nil {
+		if err := locked(ctx, dir, syscall.LOCK_SH, func() error { return remove(filepath.Join(d.root, name)) }); err != nil {
 			return err
 		}
 		return dir.Sync()
@@ -194,7 +177,7 @@ func (d *directory) Delete(ctx context.Context, name string) error {
 
 func (d *directory) List(ctx context.Context, name string, visit func(Entry)) error {
 	return d.inside(ctx, name, func(dir *os.File) error {
-		names, err := readNames(dir)
+		names, err := readNames(ctx, dir)
 		if err != nil {
 			return err
 		}
@@ -217,7 +200,7 @@ func (d *directory) List(ctx context.Context, name string, visit func(Entry)) er
 
 func (d *directory) Sweep(ctx context.Context, name string) error {
 	return d.inside(ctx, name, func(dir *os.File) error {
-		names, err := readNames(dir)
+		names, err := readNames(ctx, dir)
 		for _, name := range names {
 			if err == nil && strings.HasPrefix(name, temporaryPrefix) {
 				err = remove(filepath.Join(dir.Name(), name))

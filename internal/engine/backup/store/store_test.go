@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -103,6 +104,16 @@ func TestADirectory(t *testing.T) {
 	must(t, s.Sweep(t.Context(), "ab"))
 	if left, err := os.ReadDir(filepath.Dir(leftover)); err != nil || len(left) != 1 {
 		t.Errorf("a sweep left %v, %v", left, err)
+	}
+
+	listing, err := os.Open(filepath.Join(root, "ab"))
+	must(t, err)
+	defer listing.Close()
+	must(t, syscall.Flock(int(listing.Fd()), syscall.LOCK_EX))
+	brief, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	defer cancel()
+	if err := s.Delete(brief, "ab/6"); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("a deletion during another process's listing gives %v", err)
 	}
 
 	must(t, os.RemoveAll(root))
