@@ -176,3 +176,30 @@ mutation one-listing-of-records $backup \
 mutation any-failure-is-absence $backup \
   $'buffer)\n\tif errors.Is(err, store.ErrNotFound)' $'buffer)\n\tif errors.Unwrap(err) != nil || err != nil' \
   $backup:TestABackupThatFailsAtAnyPoint
+
+# Snapshots
+
+catalog=internal/engine/catalog
+history=$catalog:TestEverySnapshotReadsTheSameAtAnyMoment
+
+mutation trim-uncovers-a-snapshot $catalog \
+  'if r.at == hole && i > 0 {' 'if false {' \
+  $history $simulation
+mutation replay-undoes-a-fuse $catalog \
+  ' || c.covering(m.layers, stamp) != nil {' ' {' \
+  $history
+mutation fused-before-it-is-stored $catalog \
+  'copies <= 1 {' 'copies >= 0 {' \
+  $history
+mutation fork-pruned-for-one-branch $catalog \
+  'hidden.intersect(&hiddenThere)' 'hidden = hiddenThere' \
+  $history
+mutation cleaner-moves-into-the-present $volume \
+  'catalog.DateOp(live.Stamp)' 'catalog.DateOp(c.log.catalog.Tree().Latest())' \
+  $volume:TestTheCleanerMovesSnapshotsAlong
+mutation snapshot-without-a-flush $volume \
+  'tree, err := v.changeTree(ctx, v.Flush,' 'tree, err := v.changeTree(ctx, nil,' \
+  $volume:TestASnapshotHasWritesThatWereNotFlushed $simulation
+mutation trims-take-the-room-to-delete $ledger \
+  ' && l.Log.Snapshots.Count == 0' '' \
+  $ledger:TestDeletingSnapshotsGetsAFullVolumeGoing
