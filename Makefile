@@ -128,7 +128,7 @@ soak: ## Run the fault simulation for DURATION.
 .PHONY: test-long
 test-long: ## Run the engine at the sizes where the first release stopped, and the ledger with more seeds.
 	hack/need.sh fio:fio
-	go test -tags clients,soak -timeout 0 -run '^TestLong' ./internal/engine/volume ./test/process
+	go test -tags clients,soak -timeout 0 -run '^TestLong' ./internal/engine/volume ./internal/engine/backup ./test/process
 	go test -timeout 0 ./internal/engine/ledger -rounds 20
 
 .PHONY: mutate
@@ -155,6 +155,10 @@ bench-volume: ## Measure a volume's throughput and latency.
 .PHONY: bench-aging
 bench-aging: ## Measure write amplification on a full volume. It needs 61 GiB of disk.
 	hack/bench/aging.sh
+
+.PHONY: bench-backup
+bench-backup: ## Measure backup and restore beside export.
+	hack/bench/backup.sh
 
 .PHONY: bench-recovery
 bench-recovery: ## Measure opening after a crash, and a shard's start and deletions, at 16 TiB.

@@ -29,6 +29,27 @@ type Segment struct {
 	Length int64
 }
 
+// An Origin is the snapshot of another volume that a volume began as a copy of. It is zero if there is none.
+type Origin struct {
+	Snapshot lineage.SnapshotID
+	// Copied is an offset below which the copy is whole.
+	Copied int64
+	State  CopyState
+}
+
+// A CopyState says how far a copy is.
+type CopyState int
+
+// The states of a copy. The numbers are stored.
+const (
+	// CopyUnfinished has only part of the snapshot.
+	CopyUnfinished CopyState = 1
+	// CopyFinished has all of it, and nothing else.
+	CopyFinished CopyState = 2
+	// CopyUsed has had another writer since.
+	CopyUsed CopyState = 3
+)
+
 // A Manifest is the root of a volume. It lists only stripes that were acknowledged or settled before it was
 // made, so it is valid even if it reached a single shard.
 type Manifest struct {
@@ -37,8 +58,9 @@ type Manifest struct {
 	MinWriteShards int
 	// HoldsData is set once the volume must never be given a new file system.
 	HoldsData bool
-	// Tree has the snapshots. Unless it is zero, feature.Snapshots is on.
-	Tree lineage.Tree
+	// Tree has the snapshots. Unless it and Origin are zero, feature.Snapshots is on.
+	Tree   lineage.Tree
+	Origin Origin
 
 	// Segments is in the order of the log. Numbers rise across epochs too.
 	Segments []Segment
@@ -54,6 +76,7 @@ type Manifest struct {
 const (
 	flagHoldsData = 1 << iota
 	flagTree
+	flagOrigin
 )
 
 // Encode returns the stored form: unsigned varints, then their CRC32C.
@@ -61,14 +84,13 @@ const (
 //	capacity, spare percent, w, flags, replay from, watermark epoch, watermark number,
 //	write set size (0 or n), each incarnation,
 //	segment count, and for each: epoch minus the one before, number minus the one before, kind, length,
-//	the tree, if a flag says so
+//	as the flags say: the tree, the origin's snapshot, offset and state
 func (m Manifest) Encode() []byte {
 	var flags uint64
-	if m.HoldsData {
-		flags = flagHoldsData
-	}
-	if !m.Tree.IsZero() {
-		flags |= flagTree
+	for bit, isSet := range []bool{m.HoldsData, !m.Tree.IsZero(), m.Origin != Origin{}} {
+		if isSet {
+			flags |= 1 << bit
+		}
 	}
 	buf := wire.Append(nil, m.Capacity, int64(m.SparePercent), int64(m.MinWriteShards))
 	buf = wire.Append(buf, flags, m.ReplayFrom, m.Watermark.Epoch, m.Watermark.Number, uint64(len(m.WriteSet)))
@@ -82,6 +104,9 @@ func (m Manifest) Encode() []byte {
 	if !m.Tree.IsZero() {
 		buf = m.Tree.Encode(buf)
 	}
+	if flags&flagOrigin != 0 {
+		buf = wire.Append(buf, uint64(m.Origin.Snapshot), uint64(m.Origin.Copied), uint64(m.Origin.State))
+	}
 	return binary.LittleEndian.AppendUint32(buf, shardserver.Checksum(buf))
 }
 
@@ -93,7 +118,7 @@ func DecodeManifest(buf []byte, n int) (Manifest, error) {
 	}
 	r := wire.NewReader(buf[:end])
 	m := Manifest{Capacity: r.Int(MaxCapacity), SparePercent: int(r.Int(MaxSparePercent)), MinWriteShards: int(r.Int(int64(n)))}
-	flags := r.Int(flagHoldsData | flagTree)
+	flags := r.Int(flagHoldsData | flagTree | flagOrigin)
 	m.HoldsData, m.ReplayFrom = flags&flagHoldsData != 0, r.Uint64()
 	m.Watermark = shardserver.SegmentID{Epoch: r.Uint64(), Number: r.Uint64()}
 	for range r.Int(int64(n)) {
@@ -110,6 +135,9 @@ func DecodeManifest(buf []byte, n int) (Manifest, error) {
 	}
 	if flags&flagTree != 0 {
 		m.Tree = lineage.Decode(r)
+	}
+	if flags&flagOrigin != 0 {
+		m.Origin = Origin{lineage.SnapshotID(r.Uint64()), r.Int(MaxCapacity), CopyState(r.Int(int64(CopyUsed)))}
 	}
 	if r.Err() != nil || r.More() || m.Capacity%PageSize != 0 || m.Watermark.Number == 0 ||
 		m.WriteSet != nil && (len(m.WriteSet) != n || len(m.Segments) == 0) {

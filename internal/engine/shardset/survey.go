@@ -39,6 +39,7 @@ type Health struct {
 	Generation uint32
 	HoldsData  bool
 	Tree       lineage.Tree
+	Origin     Origin
 	Shards     []ShardHealth
 }
 
@@ -93,7 +94,7 @@ func (v View) health(earlier View) Health {
 		_, holder := earlier.Version(earlier.Voters())
 		identity := earlier.Shards[holder].Identity
 		health.Volume, health.N, health.K, health.T = identity.Volume, identity.Code.N, identity.Code.K, identity.Code.T
-		health.Capacity, health.HoldsData = manifest.Capacity, manifest.HoldsData
+		health.Capacity, health.HoldsData, health.Origin = manifest.Capacity, manifest.HoldsData, manifest.Origin
 		health.SparePercent, health.MinWriteShards, health.Tree = manifest.SparePercent, manifest.MinWriteShards, manifest.Tree
 	}
 	for i, shard := range v.Shards {

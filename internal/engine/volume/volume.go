@@ -73,6 +73,8 @@ type Options struct {
 	Patience time.Duration
 	// AcceptLoss opens a volume, read-only, from whatever shards there are. For a writer, see Recover.
 	AcceptLoss bool
+	// CopyOf is the snapshot that the volume is to be made a copy of. See BeginCopy.
+	CopyOf SnapshotID
 	// Waits, if set, is kept up to date from the start of Open.
 	Waits *Waits
 	Scale Scale

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"sync"
 
@@ -72,6 +73,9 @@ func takeOver(l *life, view shardset.View, w int) (log *logWriter, settled shard
 	if err := shardset.CheckMinWriteShards(g.N, g.K, w); err != nil {
 		return nil, settled, err
 	}
+	if seen, err := view.Manifest(view.Voters()); err == nil && view.Voters().Count() >= g.K && l.options.mayOpen(seen) != nil {
+		return nil, settled, ErrUnfinished
+	}
 	ballot, err := shardset.NextEpoch(view.Promised, l.options.Generation)
 	if err != nil {
 		return nil, settled, err
@@ -80,9 +84,10 @@ func takeOver(l *life, view shardset.View, w int) (log *logWriter, settled shard
 	if settled, err = g.Settle(l.ctx, view, members.authority, members.quorum()); err != nil {
 		return nil, settled, err
 	}
-	if err := members.choose(view, settled.Voters); err != nil {
+	if err := cmp.Or(l.options.mayOpen(settled.Manifest), members.choose(view, settled.Voters)); err != nil {
 		return nil, settled, err
 	}
+	settled.Manifest.Origin = l.options.inherit(settled.Manifest.Origin)
 	log = newLogWriter(members, settled.Manifest, view)
 	return log, settled, log.tryCommit(shardset.DataSegment, nil)
 }
