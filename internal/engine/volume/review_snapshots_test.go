@@ -178,3 +178,15 @@ func TestARepeatedStripeOfTheCleanerTakesItsPagesOver(t *testing.T) {
 		})
 	}
 }
+
+func TestAFirstSnapshotThatWaitsSaysWhy(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		c.Drop("Enable", 5)
+		finished, wait := inBackground(func() error { _, err := v.CreateSnapshot(t.Context(), "first"); return err })
+		if time.Sleep(longWait + time.Second); finished() || v.Stats().Waiting == "" {
+			t.Errorf("finished: %v, and it waits for %q", finished(), v.Stats().Waiting)
+		}
+		t.Log(wait())
+	})
+}
