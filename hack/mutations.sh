@@ -191,6 +191,9 @@ mutation replay-undoes-a-fuse $catalog \
 mutation fused-before-it-is-stored $catalog \
   'copies <= 1 {' 'copies >= 0 {' \
   $history
+mutation trim-skipped-beside-a-pruned-leaf $catalog \
+  'if l.stamp != stamp {' 'if false && l.stamp != stamp {' \
+  $catalog:TestAReplayedTrimHidesAPageThatWasMovedAfterIt
 mutation fork-pruned-for-one-branch $catalog \
   'hidden.intersect(&hiddenThere)' 'hidden = hiddenThere' \
   $history
@@ -198,7 +201,7 @@ mutation cleaner-moves-into-the-present $volume \
   'catalog.DateOp(live.Stamp)' 'catalog.DateOp(c.log.catalog.Tree().Latest())' \
   $volume:TestTheCleanerMovesSnapshotsAlong
 mutation snapshot-without-a-flush $volume \
-  'tree, err := v.changeTree(ctx, v.Flush,' 'tree, err := v.changeTree(ctx, nil,' \
+  'if !change.frees {' 'if false {' \
   $volume:TestASnapshotHasWritesThatWereNotFlushed $simulation
 mutation trims-take-the-room-to-delete $ledger \
   ' && l.Log.Snapshots.Count == 0' '' \

@@ -89,7 +89,7 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 		}
 		if o.length.Given {
 			if o.length.Bytes > length {
-				return fmt.Errorf("--length is larger than the volume, which holds %s (%d bytes)", size.Format(length), length)
+				return fmt.Errorf("--length is larger than the %s, which holds %s (%d bytes)", o.noun(), size.Format(length), length)
 			}
 			length = o.length.Bytes
 		}
@@ -109,6 +109,13 @@ func (o *exportOptions) run(ctx context.Context, c *connection, args []string) (
 		err = fmt.Errorf("%w; --accept-loss exports the rest", err)
 	}
 	return summary, err
+}
+
+func (o *exportOptions) noun() string {
+	if o.snapshot != "" {
+		return "snapshot"
+	}
+	return "volume"
 }
 
 // choose takes an empty --snapshot for a mistake, and not for the volume.

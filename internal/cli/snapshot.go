@@ -36,7 +36,8 @@ A volume's first snapshot needs all n shards. From then on, programs that do not
 know snapshots cannot open the volume.`),
 		snapshotListCommand(),
 		snapshotChange{verb: "delete", served: true}.command("Delete a snapshot",
-			`Delete a snapshot, and free the pages that only it has. This works on a full volume.`),
+			`Delete a snapshot, and free the pages that only it has. This works on a full volume.
+While a shard is away, they are freed only once the space is needed.`),
 		snapshotChange{verb: "revert"}.command("Give the volume a snapshot's contents",
 			`Give the volume a snapshot's contents. What it holds now is gone, unless another
 snapshot has it. All snapshots stay, and so does the capacity.
@@ -62,7 +63,7 @@ func (o snapshotChange) command(short, long string) *cobra.Command {
 		Example: "  ecvolume snapshot " + o.verb + " --shards $SHARDS --insecure monday",
 		Args:    program.Arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return summarize(cmd, &o.output, func() (snapshotSummary, error) { return o.run(cmd, snapshotRequest{o.verb, args[0]}) })
+			return summarize(cmd, &o.output, func() (snapshotSummary, error) { return o.run(cmd, snapshotRequest{o.verb, args[0], o.timeout}) })
 		},
 	}
 	o.addFlags(cmd)
@@ -101,6 +102,8 @@ func (o *snapshotChange) run(cmd *cobra.Command, request snapshotRequest) (resul
 type snapshotRequest struct {
 	Verb string `json:"snapshot"`
 	Name string `json:"name"`
+	// Timeout is kept by the server, so that a request does not take effect long after its client has given up.
+	Timeout time.Duration `json:"timeoutNanoseconds"`
 }
 
 func (r snapshotRequest) atRest(ctx context.Context, c *connection) (result snapshotSummary, err error) {
@@ -159,6 +162,12 @@ func answerCommand(ctx context.Context, v *volume.Volume, encoded []byte) ([]byt
 	var request snapshotRequest
 	if json.Unmarshal(encoded, &request) != nil || request.Verb != "create" && request.Verb != "delete" {
 		return nil, errors.New("the server does not know that command")
+	}
+	if request.Timeout > 0 {
+		var cancel context.CancelFunc
+		late := fmt.Errorf("the shards did not finish within %v, so 'ecvolume snapshot list' has to tell whether it took effect", request.Timeout)
+		ctx, cancel = context.WithTimeoutCause(ctx, request.Timeout, late)
+		defer cancel()
 	}
 	result, err := request.carryOut(ctx, v)
 	if err != nil {

@@ -72,7 +72,10 @@ func TestASnapshotOfAServedVolumeFencesNobody(t *testing.T) {
 		{v.run("export", "--snapshot", "", "out"), "a snapshot's name is"},
 		{v.bare("snapshot"), "expected create"},
 	})
-	v.bare("snapshot", "delete", "--socket", "nbd.sock", "live").succeeds()
+	v.kill(1, 2)
+	v.bare("snapshot", "create", "--socket", "nbd.sock", "--timeout", "1s", "late").refuses("did not finish within 1s")
+	v.restart(1, 2)
+	v.bare("snapshot", "delete", "--socket", "nbd.sock", "--timeout", "0", "live").succeeds()
 	if names, _ := v.snapshots(); len(names) != 0 || !server.running() {
 		t.Errorf("%v are left, and the server said: %s", names, &server.stderr)
 	}

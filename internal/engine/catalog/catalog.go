@@ -4,6 +4,7 @@ package catalog
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"sort"
 	"sync"
@@ -24,7 +25,8 @@ type Catalog struct {
 	slots      []*segment
 	freeSlots  []int
 	replayFrom uint64
-	tidyFrom   int64 // the number of the next column to tidy
+	// untidy counts the columns that are still to be tidied, from the number tidyFrom on.
+	tidyFrom, untidy int64
 	// found has the writes that a salvage has met, by their own stamps. It is nil otherwise.
 	found *pageMap
 	// totals lacks the leaves, which pages counts. Segments change only through update, which keeps it right.
@@ -34,8 +36,8 @@ type Catalog struct {
 // New returns a catalog with a manifest's segments and an empty map, for a code with that many sub-symbols.
 func New(manifest shardset.Manifest, subSymbols int) *Catalog {
 	c := &Catalog{subSymbols: subSymbols, slots: make([]*segment, firstSlot), replayFrom: manifest.ReplayFrom}
-	if c.pages.layers, c.pages.countLive = manifest.Tree.Layers(), c.countLive; manifest.Tree.IsZero() {
-		c.tidyFrom = maxLeaves
+	if c.pages.layers, c.pages.countLive = manifest.Tree.Layers(), c.countLive; !manifest.Tree.IsZero() {
+		c.untidy = maxLeaves
 	}
 	for _, listed := range manifest.Segments {
 		c.Add(listed)
@@ -80,7 +82,22 @@ func (c *Catalog) Listing() (segments []shardset.Segment, replayFrom uint64) {
 
 // Apply plays a data segment's next stripe onto the map.
 func (c *Catalog) Apply(number uint64, layout shardserver.Layout, changes Ops) error {
-	return c.apply(number, layout, changes, c.pages.set)
+	return c.apply(number, layout, changes, c.setInPieces)
+}
+
+// setInPieces lets reads in between the pieces of a large trim. Those of the trimmed pages may see either state, and a
+// writer's still find the trim in its batch.
+func (c *Catalog) setInPieces(stamp lineage.Stamp, r run) (visited int64) {
+	const piece = 64 * leafPages
+	for from := r.page; from < r.end(); from += piece - from%piece {
+		if visited > 0 {
+			c.mu.Unlock()
+			runtime.Gosched()
+			c.mu.Lock()
+		}
+		visited += c.pages.set(stamp, r.within(from, from+piece-from%piece))
+	}
+	return visited
 }
 
 func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, set func(lineage.Stamp, run) (visited int64)) error {

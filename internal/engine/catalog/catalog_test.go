@@ -138,7 +138,7 @@ func (l *memoryLog) clean() {
 func (l *memoryLog) restart() *Catalog {
 	c := l.load(func() bool { return true })
 	for c.Untidy() {
-		c.Tidy()
+		c.Prune()
 	}
 	return c
 }

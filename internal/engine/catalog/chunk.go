@@ -112,7 +112,7 @@ func (c *Catalog) takeTable(ch *Chunk, sweep *Sweep, homes map[int]bool) bool {
 func (c *Catalog) takeLeaf(ch *Chunk, sweep *Sweep, homes map[int]bool) {
 	end := min(maxLeaves, sweep.nextLeaf+leavesPerDir)
 	for number, col := range c.pages.columns(sweep.nextLeaf, end) {
-		if c.tidyFrom <= number {
+		if c.untidy > 0 {
 			c.pages.removeUnneeded(col)
 		}
 		for i, _ := col.find(sweep.nextStamp); i < len(col.leaves); i++ {
@@ -186,8 +186,11 @@ func (c *Catalog) Saved(ch *Chunk, number uint64, layout shardserver.Layout) {
 	home := c.byNumber(number)
 	c.update(home, func() { home.Length = layout.End(c.subSymbols) })
 	for _, l := range ch.leaves {
-		l.home, l.dirty = uint32(home.slot), l.loose
-		c.pages.replace(c.pages.column(l.number), l.leaf, nil)
+		// Its snapshot may have been deleted while the chunk waited for room.
+		if c.pages.layers.Of(l.stamp) != nil {
+			l.home, l.dirty = uint32(home.slot), l.loose
+			c.pages.replace(c.pages.column(l.number), l.leaf, nil)
+		}
 	}
 	for _, number := range ch.tables {
 		if s := c.byNumber(number); s != nil {

@@ -58,7 +58,7 @@ type view struct {
 	top    *lineage.Layer
 }
 
-func (v view) has(l *leaf) bool { return v.top.Has(v.layers.Of(l.stamp)) }
+func (v view) has(l *leaf) bool { return v.layers.Has(v.top, l.stamp) }
 
 // runs yields, in order, what a view has among the pages [from, to), other than holes.
 func (c *column) runs(v view, number, from, to int64) iter.Seq[run] {
@@ -71,8 +71,14 @@ func (c *column) runs(v view, number, from, to int64) iter.Seq[run] {
 			}
 			return
 		}
-		var few [4]run
-		for _, r := range c.overlay(few[:0], v, number, from, to) {
+		found := make([]run, 0, 4)
+		for r := range c.overlay(v, number, from, to) {
+			if r.at != trimmed {
+				found = append(found, r)
+			}
+		}
+		slices.SortFunc(found, func(a, b run) int { return cmp.Compare(a.page, b.page) })
+		for _, r := range found {
 			if !yield(r) {
 				return
 			}
@@ -80,34 +86,55 @@ func (c *column) runs(v view, number, from, to int64) iter.Seq[run] {
 	}
 }
 
-// overlay appends those runs. It goes down the leaves until each page is accounted for.
-func (c *column) overlay(found []run, v view, number, from, to int64) []run {
-	var hidden pageSet
-	open, hint := to-from, hintOf(from, to-from)
-	for i := len(c.leaves) - 1; i >= 0 && open > 0; i-- {
-		l := &c.leaves[i]
-		if l.hint&hint == 0 || !v.has(l) {
-			continue
-		}
-		for r := range l.runs(number, from, to) {
-			for part, isHidden := range hidden.split(r) {
-				if isHidden {
-					continue
-				}
-				if open -= part.count; part.at != trimmed {
-					found = append(found, part)
-				}
+// overlay yields what a view has, trims too, in no order. It goes down the leaves until each page is accounted for.
+func (c *column) overlay(v view, number, from, to int64) iter.Seq[run] {
+	return func(yield func(run) bool) {
+		var hidden pageSet
+		open, hint := to-from, hintOf(from, to-from)
+		for i := len(c.leaves) - 1; i >= 0 && open > 0; i-- {
+			l := &c.leaves[i]
+			if l.hint&hint == 0 || !v.has(l) {
+				continue
 			}
-			hidden.add(r)
+			for r := range l.runs(number, from, to) {
+				for part, isHidden := range hidden.split(r) {
+					if isHidden {
+						continue
+					}
+					if open -= part.count; !yield(part) {
+						return
+					}
+				}
+				hidden.add(r)
+			}
 		}
 	}
-	slices.SortFunc(found, func(a, b run) int { return cmp.Compare(a.page, b.page) })
-	return found
+}
+
+// trimmedAlready reports whether a trim with a stamp would only repeat those of an earlier snapshot, as a file system's
+// regular trims of its free space do. It needs a viewed layer right below: any other may have been pruned for this very trim.
+func (c *column) trimmedAlready(layers *lineage.Layers, stamp lineage.Stamp, number int64, r run) bool {
+	layer := layers.Of(stamp)
+	if layer == nil || layer.Below == nil || !layer.Below.Viewed {
+		return false
+	}
+	for _, l := range c.inLayer(layers, layer) {
+		if l.stamp != stamp {
+			return false
+		}
+	}
+	var pages int64
+	for part := range c.overlay(view{layers, layer}, number, r.page, r.end()) {
+		if pages += part.count; part.at != trimmed {
+			return false
+		}
+	}
+	return pages == r.count
 }
 
 // storedIn counts the stored pages that a view has among [from, to).
 func (c *column) storedIn(v view, number, from, to int64) (pages int64) {
-	for r := range c.runs(v, number, from, to) {
+	for r := range c.overlay(v, number, from, to) {
 		pages += r.storedPages()
 	}
 	return pages

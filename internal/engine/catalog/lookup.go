@@ -68,9 +68,17 @@ func (c *Catalog) Differing(one, other lineage.SnapshotID, within Range) ([]Rang
 		a, errOfA := c.pages.view(one)
 		b, errOfB := c.pages.view(other)
 		return func(yield func(run) bool) {
-			for _, r := range c.pages.leafRuns(page, count, func(l *leaf) bool { return a.has(l) != b.has(l) }) {
-				if !yield(r) {
-					return
+			for number, col := range c.pages.columnsOver(page, count) {
+				var changed pageSet
+				for i := range col.leaves {
+					if l := &col.leaves[i]; a.has(l) != b.has(l) {
+						changed.addLeaf(l)
+					}
+				}
+				for r, isChanged := range changed.split(inColumn(run{page: page, count: count}, number)) {
+					if isChanged && !yield(r) {
+						return
+					}
 				}
 			}
 		}, cmp.Or(errOfA, errOfB)

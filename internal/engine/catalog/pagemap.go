@@ -107,7 +107,7 @@ func (m *pageMap) makeRoomFor(r run) {
 	}
 }
 
-// set maps a run in a map that is in use, frees what that hides in the same layer, and returns how many columns it
+// set maps a run in a map that is in use, frees what that hides from every view, and returns how many columns it
 // looked at.
 func (m *pageMap) set(stamp lineage.Stamp, whole run) (visited int64) {
 	m.makeRoomFor(whole)
@@ -121,13 +121,20 @@ func (m *pageMap) set(stamp lineage.Stamp, whole run) (visited int64) {
 		if m.setInColumn(number, c, stamp, r) {
 			m.clearBelow(number, c, stamp, r)
 		}
-		m.setHeld(c, c.held+m.stored-c.storedIn(m.present(), number, r.page, r.end())-heldBefore)
+		present := r.storedPages()
+		if stamp != m.layers.Latest() {
+			present = c.storedIn(m.present(), number, r.page, r.end())
+		}
+		m.setHeld(c, c.held+m.stored-present-heldBefore)
 	}
 	return visited
 }
 
-// setInColumn changes only the stamp's own leaf, and reports whether there is one.
+// setInColumn changes only the stamp's own leaf, and reports whether it did.
 func (m *pageMap) setInColumn(number int64, c *column, stamp lineage.Stamp, r run) bool {
+	if r.at == hole && c.trimmedAlready(m.layers, stamp, number, r) {
+		return false
+	}
 	i, exists := c.find(stamp)
 	if !exists {
 		// A leaf with a later stamp of the layer was made after the last change with this one, and has it already.
@@ -155,6 +162,16 @@ func (m *pageMap) clearBelow(number int64, c *column, stamp lineage.Stamp, r run
 		}
 	}
 	m.markLoose(c, layer)
+	for fork := layer.Below; fork != nil && !fork.Viewed; fork = fork.Below {
+		hidden := m.hiddenAbove(c, fork, r)
+		for part, isHidden := range hidden.split(run{r.page, r.count, hole}) {
+			for _, l := range c.inLayer(m.layers, fork) {
+				if isHidden {
+					m.setInLeaf(number, l, part)
+				}
+			}
+		}
+	}
 }
 
 func (m *pageMap) setInLeaf(number int64, l *leaf, r run) {

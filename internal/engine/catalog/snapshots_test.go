@@ -69,7 +69,7 @@ func (h *history) touch() {
 	var changes Ops
 	for range 1 + h.random.IntN(3) {
 		page := firstPage + h.random.Int64N(3)*leafPages + h.random.Int64N(8)
-		changes.Add([]Kind{Write, Write, Trim}[h.random.IntN(3)], page, 1+h.random.Int64N(3))
+		changes.Add([]Kind{Write, Trim}[h.random.IntN(2)], page, 1+h.random.Int64N(3))
 	}
 	h.appendData(changes.Dated(h.catalog.Tree().Latest()), nil)
 }
@@ -102,11 +102,9 @@ func (h *history) tidyPartly() {
 		h.catalog.Tidy()
 		return
 	}
-	for number, col := range h.catalog.pages.columns(max(firstPage/leafPages, h.catalog.tidyFrom), maxLeaves) {
-		h.catalog.pages.prune(number, col)
-		h.catalog.pages.fuseUnstored(col)
-		h.catalog.tidyFrom = number + 1
-		break
+	const workOfNoLeaves = 1
+	for work := 0; work <= workOfNoLeaves && h.catalog.Untidy(); {
+		work = h.catalog.tidyNext(h.catalog.pages.pruneAndFuse)
 	}
 }
 
@@ -137,8 +135,8 @@ func (h *history) checkImages(who string, c *Catalog) {
 	}
 }
 
-// checkCounts needs a tidy catalog. Only a fork without a snapshot may keep pages that nothing has.
-func (h *history) checkCounts(c *Catalog, exact bool) {
+// checkCounts needs a tidy catalog.
+func (h *history) checkCounts(c *Catalog) {
 	h.t.Helper()
 	seen, present := make([]bool, h.written+1), int64(0)
 	var needed int64
@@ -153,7 +151,7 @@ func (h *history) checkCounts(c *Catalog, exact bool) {
 		}
 	}
 	totals := c.Totals()
-	if totals.LivePages < needed || exact && totals.LivePages != needed || totals.LivePages-totals.Snapshots.HeldPages != present {
+	if totals.LivePages != needed || totals.LivePages-totals.Snapshots.HeldPages != present {
 		h.t.Fatalf("%d pages are needed and the volume has %d, but the totals are %+v", needed, present, totals)
 	}
 }
@@ -176,7 +174,7 @@ func (h *history) checkDifferences() {
 func (h *history) check() {
 	h.checkImages("the writer", h.catalog)
 	if h.checkDifferences(); !h.catalog.Untidy() {
-		h.checkCounts(h.catalog, false)
+		h.checkCounts(h.catalog)
 	}
 	h.checkImages("a salvage", h.load(func() bool { return h.random.IntN(3) == 0 }))
 	if h.follower == nil {
@@ -188,7 +186,7 @@ func (h *history) check() {
 	restarted := h.restart()
 	audit(h.t, restarted)
 	h.checkImages("a restart", restarted)
-	if h.checkCounts(restarted, true); h.random.IntN(6) == 0 {
+	if h.checkCounts(restarted); h.random.IntN(6) == 0 {
 		h.catalog, h.sweep, h.follower = restarted, nil, nil
 	}
 }
@@ -220,7 +218,7 @@ func (h *history) deleteAll() {
 	for h.catalog.Untidy() {
 		h.catalog.Tidy()
 	}
-	h.checkCounts(h.catalog, true)
+	h.checkCounts(h.catalog)
 	h.sweep = nil
 	for h.advanceCheckpoint(); h.sweep != nil; {
 		h.advanceCheckpoint()
@@ -255,4 +253,32 @@ func TestAStampThatTheManifestLacksIsDamage(t *testing.T) {
 	if err := c.Apply(1, shardserver.Layout{}, Ops{{Trim, 0, 1}}.Dated(c.Tree().Latest()+1)); !errors.Is(err, shardserver.ErrDamaged) {
 		t.Fatalf("got %v", err)
 	}
+}
+
+// The stored leaves make it look as if the trim only repeated an earlier one.
+func TestAReplayedTrimHidesAPageThatWasMovedAfterIt(t *testing.T) {
+	h := newHistory(t, 0)
+	change := func(kind Kind) uint64 {
+		h.appendData(Ops{{kind, firstPage, 1}}.Dated(h.catalog.Tree().Latest()), nil)
+		h.taken++
+		h.images[h.taken] = slices.Clone(h.images[lineage.Present])
+		h.setTree(h.catalog.Tree().With(lineage.Snapshot{Name: fmt.Sprint(h.taken), ID: h.taken}))
+		return h.next - 1
+	}
+	change(Write)
+	change(Trim)
+	written := change(Write)
+	for h.advanceCheckpoint(); h.sweep != nil; {
+		h.advanceCheckpoint()
+	}
+	change(Trim)
+	h.appendData(Ops{{Write, firstPage, 1}}.Dated(2), []Run{{firstPage, 1, Place{Segment: written}, 2}})
+	delete(h.images, 3)
+	h.setTree(h.catalog.Tree().Without("3"))
+	h.catalog.Prune()
+	home := h.catalog.slots[h.catalog.pages.column(firstPage / leafPages).leaves[2].home]
+	for sweep := HomedIn(home.ID.Number); !sweep.Done(); {
+		h.saveOneItem(sweep)
+	}
+	h.check()
 }

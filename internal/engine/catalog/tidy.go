@@ -13,8 +13,8 @@ import (
 //   - Fusing makes one leaf of those that a layer has in a column. Their copies are needed until the new leaf is
 //     stored, so unless at most one has a copy, that is left to the checkpoint.
 
-// tidyEntries bounds the work of one call of Tidy, to a few milliseconds.
-const tidyEntries = 1 << 18
+// tidyEntries bounds the work of one call of Tidy, to some tens of milliseconds.
+const tidyEntries = 1 << 21
 
 // SetTree takes a tree that a manifest has committed.
 func (c *Catalog) SetTree(tree lineage.Tree) {
@@ -23,7 +23,7 @@ func (c *Catalog) SetTree(tree lineage.Tree) {
 	defer c.mu.Unlock()
 	// A new snapshot frees nothing.
 	if layers.SnapshotCount() <= c.pages.layers.SnapshotCount() {
-		c.tidyFrom = 0
+		c.untidy = maxLeaves
 	}
 	c.pages.layers = layers
 }
@@ -39,37 +39,43 @@ func (c *Catalog) Tree() lineage.Tree {
 func (c *Catalog) Untidy() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.tidyFrom < maxLeaves
+	return c.untidy > 0
 }
 
-// Tidy prunes and fuses the next few columns. It is for the writer's catalog.
-func (c *Catalog) Tidy() {
-	c.tidySome(func(number int64, col *column) {
-		c.pages.prune(number, col)
-		c.pages.fuseUnstored(col)
-	})
-}
+// Tidy prunes and fuses the next few columns.
+func (c *Catalog) Tidy() { c.tidySome(c.pages.pruneAndFuse) }
 
-// Prune is Tidy for a catalog that follows a writer, which may still use stamps that a fused leaf would refuse.
+// Prune is Tidy without fusing, for when changes may yet come whose stamps a fused leaf would pass over.
 func (c *Catalog) Prune() { c.tidySome(c.pages.prune) }
 
 func (c *Catalog) tidySome(tidy func(int64, *column)) {
 	for work := 0; work < tidyEntries && c.Untidy(); {
-		// The lock is taken for each column, so that reads go on.
-		c.mu.Lock()
-		from := c.tidyFrom
-		c.tidyFrom = maxLeaves
-		for number, col := range c.pages.columns(from, maxLeaves) {
-			const leastWork = 16
-			for i := range col.leaves {
-				work += leastWork + len(col.leaves[i].entries)
-			}
-			tidy(number, col)
-			c.tidyFrom, work = number+1, work+1
-			break
-		}
-		c.mu.Unlock()
+		work += c.tidyNext(tidy)
 	}
+}
+
+// tidyNext goes round and round, so that frequent deletions leave no column out. It takes the lock for just one, so that
+// reads go on.
+func (c *Catalog) tidyNext(tidy func(int64, *column)) (work int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	const leastWork = 16
+	next := int64(maxLeaves)
+	for number, col := range c.pages.columns(c.tidyFrom, maxLeaves) {
+		for i := range col.leaves {
+			work += leastWork + len(col.leaves[i].entries)
+		}
+		tidy(number, col)
+		next = number + 1
+		break
+	}
+	c.untidy, c.tidyFrom = max(0, c.untidy-(next-c.tidyFrom)), next%maxLeaves
+	return work + 1
+}
+
+func (m *pageMap) pruneAndFuse(number int64, c *column) {
+	m.prune(number, c)
+	m.fuseUnstored(c)
 }
 
 // prune removes what no view has.
@@ -117,23 +123,25 @@ func (m *pageMap) pruneLayer(c *column, layer *lineage.Layer) {
 	if !m.markLoose(c, layer) && layer.Viewed {
 		return
 	}
-	hidden := m.hiddenAbove(c, layer)
+	hidden := m.hiddenAbove(c, layer, run{count: leafPages})
 	for _, l := range c.inLayer(m.layers, layer) {
 		m.hide(l, &hidden)
 		hidden.addLeaf(l)
 	}
 }
 
-// hiddenAbove returns the pages for which no view looks as far down as a layer.
-func (m *pageMap) hiddenAbove(c *column, layer *lineage.Layer) (hidden pageSet) {
+// hiddenAbove returns the pages of a run for which no view looks as far down as a layer.
+func (m *pageMap) hiddenAbove(c *column, layer *lineage.Layer, within run) (hidden pageSet) {
 	if layer.Viewed {
 		return hidden
 	}
-	hidden.add(run{count: leafPages})
+	hidden.add(within)
 	for _, above := range layer.Above {
-		hiddenThere := m.hiddenAbove(c, above)
+		hiddenThere := m.hiddenAbove(c, above, within)
 		for _, l := range c.inLayer(m.layers, above) {
-			hiddenThere.addLeaf(l)
+			for r := range l.runs(within.page/leafPages, within.page, within.end()) {
+				hiddenThere.add(r)
+			}
 		}
 		hidden.intersect(&hiddenThere)
 	}

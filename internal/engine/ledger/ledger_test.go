@@ -205,6 +205,8 @@ func TestEveryFullVolumeHasGarbageEnough(t *testing.T) {
 					for _, shape.Stamped = range []bool{false, true} {
 						checkGarbage(t, shape)
 					}
+					shape.SparePercent = 15 // from where stamps get no room of their own
+					checkGarbage(t, shape)
 				}
 				if r == 1 {
 					break

@@ -60,9 +60,9 @@ type Shape struct {
 // budgetFor adds room for stamps to the widest codes. Every shard has every descriptor, so there they would take most
 // of the least spare space.
 func (s Shape) budgetFor(data int64) int64 {
-	const widestWithRoom = 20
+	const widestWithRoom, ampleSpare = 20, 15
 	budget := s.Scale.ShardBytes(data, s.K, s.SparePercent)
-	if s.Stamped && s.K > widestWithRoom {
+	if s.Stamped && s.K > widestWithRoom && s.SparePercent < ampleSpare {
 		budget += budget / pageSize * int64(s.K) * stampBytes
 	}
 	return budget

@@ -1,8 +1,6 @@
 package ledger
 
 import (
-	"math"
-
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -41,17 +39,20 @@ func (l *Ledger) budget() int64 { return max(l.Wanted(), l.grace) }
 // budget comes down only as the segments do.
 func (l *Ledger) Follow(totals Totals) {
 	if l.Log = totals; l.shape.Stamped {
-		enough := l.Used() + max(0, l.checkpointRoom(l.Log.Map)-l.footprint(l.Log.Checkpoint)) + l.cleaning + 2*l.writeFloor + l.Segment
-		l.grace = max(min(l.grace, enough), l.Wanted())
+		l.grace = max(min(l.grace, l.usedAndReserved()+2*l.writeFloor+l.Segment), l.Wanted())
 	}
 }
 
-// Loaded starts from a log that the last writer may have left above its budget.
+// Loaded starts from a log that the last writer may have left above its budget. It grants no more than that writer
+// must have had, even in the middle of a pass, so that restarts cannot add up.
 func (l *Ledger) Loaded(totals Totals) {
-	if l.shape.Stamped {
-		l.grace = math.MaxInt64
+	if l.Log = totals; l.shape.Stamped {
+		l.grace = l.usedAndReserved() - l.Garbage() - l.passRoom - l.writeFloor
 	}
-	l.Follow(totals)
+}
+
+func (l *Ledger) usedAndReserved() int64 {
+	return l.Used() + max(0, l.checkpointRoom(l.Log.Map)-l.footprint(l.Log.Checkpoint)) + l.cleaning
 }
 
 // AtSnapshotLimit reports whether the snapshots hold so much that larger disks would not help.

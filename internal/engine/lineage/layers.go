@@ -8,7 +8,10 @@ type Layer struct {
 	// Viewed means that a snapshot, or the volume, ends with it. Otherwise it is kept only for the layers Above.
 	Viewed bool
 	Above  []*Layer
+	Below  *Layer
 
+	// solid is the lowest stamp from which it Has them all, up to Top.
+	solid  Stamp
 	number int
 	has    []bool // by number
 }
@@ -43,12 +46,17 @@ func (t Tree) Layers() *Layers {
 		if below != nil && !below.Viewed && above[s.base] == 1 {
 			layer = below
 		} else {
-			layer = &Layer{Bottom: s.first, number: count, has: make([]bool, count+1)}
+			layer = &Layer{Bottom: s.first, Below: below, number: count, has: make([]bool, count+1)}
 			if count++; below != nil {
 				copy(layer.has, below.has)
 				below.Above = append(below.Above, layer)
 			}
 			layer.has[layer.number] = true
+		}
+		if below != nil && s.first == s.base+1 {
+			layer.solid = below.solid
+		} else {
+			layer.solid = s.first
 		}
 		if layer.Top, layer.Viewed = s.last, s.named() || i == len(ls.spans)-1; layer.Viewed {
 			ls.views[s.snapshot.ID] = layer
@@ -64,6 +72,11 @@ func (ls *Layers) Of(stamp Stamp) *Layer {
 		return ls.owners[i]
 	}
 	return nil
+}
+
+// Has reports whether a layer, or one below it, has a stamp. Without reverts that needs no search.
+func (ls *Layers) Has(layer *Layer, stamp Stamp) bool {
+	return stamp <= layer.Top && (stamp >= layer.solid || layer.Has(ls.Of(stamp)))
 }
 
 // Present returns the layer that takes the volume's changes.

@@ -59,7 +59,7 @@ func checkLayers(t *testing.T, layers *Layers, histories map[SnapshotID][]Stamp)
 		layer := layers.Of(stamp)
 		for id, history := range histories {
 			has := slices.Contains(history, stamp)
-			if must(layers.View(id)).Has(layer) != has {
+			if layers.Has(must(layers.View(id)), stamp) != has {
 				t.Fatalf("the view %d has the stamps %v, and is wrong about %d", id, history, stamp)
 			}
 			if has {

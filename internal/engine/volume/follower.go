@@ -125,9 +125,7 @@ func (f *follower) look(ctx context.Context) error {
 		err = loader.catchUp(ctx, settled.Manifest)
 	} else {
 		loader.catalog = catalog.New(settled.Manifest, g.SubSymbols)
-		for err = loader.load(ctx); err == nil && loader.catalog.Untidy(); {
-			loader.catalog.Prune()
-		}
+		err = loader.load(ctx)
 	}
 	if err == nil {
 		next.manifest, next.catalog, next.uncertain = settled.Manifest, loader.catalog, last.uncertain || settled.Uncertain || loader.uncertain

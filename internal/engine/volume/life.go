@@ -32,10 +32,14 @@ func (l *life) finish(cause error) {
 }
 
 func (l *life) sizesFor(manifest shardset.Manifest) ledger.Sizes {
-	return ledger.NewSizes(ledger.Shape{
+	return ledger.NewSizes(l.shapeOf(manifest))
+}
+
+func (l *life) shapeOf(manifest shardset.Manifest) ledger.Shape {
+	return ledger.Shape{
 		N: l.group.N, K: l.group.K, SubSymbols: l.group.SubSymbols,
 		Capacity: manifest.Capacity, SparePercent: manifest.SparePercent, Scale: l.options.Scale, Stamped: !manifest.Tree.IsZero(),
-	})
+	}
 }
 
 // persist repeats an attempt while it fails for want of shards, and shows in Waits what it waits for.

@@ -60,10 +60,13 @@ func (l *loader) load(ctx context.Context) error {
 	}
 	batched := l.catalog.Replay()
 	err := l.replay(ctx, fromStart(replay), batched.Apply)
-	if batched.Finish(); err != nil || l.broken == 0 {
-		return err
+	if batched.Finish(); err == nil && l.broken != 0 {
+		err = l.scan(ctx, reflected)
 	}
-	return l.scan(ctx, reflected)
+	for err == nil && l.catalog.Untidy() {
+		l.catalog.Prune()
+	}
+	return err
 }
 
 // canCatchUp reports whether a later manifest only adds to what the catalog has replayed. After a checkpoint, the

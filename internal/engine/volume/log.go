@@ -28,6 +28,7 @@ type logWriter struct {
 	logged        atomic.Int64 // bytes of payload
 
 	turn       chan struct{} // whoever put a token in may use the fields and methods below inTurn
+	errands    chan errand
 	writeSet   *writeSet
 	sequence   uint64
 	tail       *tail // nil once it takes no more stripes
@@ -51,7 +52,7 @@ type tail struct {
 func newLogWriter(members *writeSet, settled shardset.Manifest, view shardset.View) *logWriter {
 	l := &logWriter{
 		life: members.life, catalog: catalog.New(settled, members.group.SubSymbols), stripes: members.sizesFor(settled),
-		turn: make(chan struct{}, 1), writeSet: members, nextNumber: settled.Watermark.Number,
+		turn: make(chan struct{}, 1), errands: make(chan errand), writeSet: members, nextNumber: settled.Watermark.Number,
 	}
 	l.committed.Store(&commitment{Manifest: settled})
 	l.space = newSpace(l.catalog, l.stripes, l.options.Log)
@@ -62,9 +63,19 @@ func newLogWriter(members *writeSet, settled shardset.Manifest, view shardset.Vi
 }
 
 // inTurn runs do with the log to itself. The log cannot go on from an error, so that ends the volume.
-func (l *logWriter) inTurn(do func() error) error {
+func (l *logWriter) inTurn(do func() error) error { return l.inTurnOr(nil, do) }
+
+// inTurnOr also lets whoever has the turn take it as an errand.
+func (l *logWriter) inTurnOr(errands chan<- errand, do func() error) error {
+	e := errand{do: do}
+	if errands != nil {
+		e.done = make(chan struct{})
+	}
 	select {
 	case l.turn <- struct{}{}:
+	case errands <- e:
+		<-e.done
+		return l.Err()
 	case <-l.Done():
 		return l.Err()
 	}
@@ -122,8 +133,9 @@ func (l *logWriter) tryAppend(d *draft) error {
 		return nil
 	}
 	l.catalog.AddOverhang(id.Number, d.stripe.Layout().End(l.group.SubSymbols)-d.stripe.Offset)
-	if failure, ok := errors.AsType[*shardset.UnavailableError](err); ok && failure.Reasons.Has(shardserver.ErrDiskFull) {
+	if metFullDisk(err) {
 		// The maintainer cannot have the turn until this stripe is stored, so the next try frees what it can.
+		l.freeSnapshots(d)
 		l.catalog.DropDead(l.space.dropQuota())
 		return fmt.Errorf("%w: %w", l.space.shortage(), err)
 	}

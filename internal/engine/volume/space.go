@@ -240,8 +240,8 @@ func describeShortage(l *ledger.Ledger) error {
 	more := (max(l.DiskNeeded()-l.Disk, 1) + mebibyte - 1) / mebibyte
 	err := fmt.Errorf("%w: each needs %d MiB more free space for writes to go on; the volume takes %s of each, and up to %s when it is full",
 		ErrNoSpace, more, size.Format(l.Used()), size.Format(l.Wanted()))
-	if held := l.Log.Snapshots.HeldPages * pageSize; held > 0 {
-		return fmt.Errorf("%w; or delete snapshots, which hold %s of data", err, size.Format(held))
+	if snapshots := l.Log.Snapshots; snapshots.Count > 0 {
+		return fmt.Errorf("%w; or delete snapshots, which hold %s of data and make trims wait too", err, size.Format(snapshots.HeldPages*pageSize))
 	}
 	return err
 }

@@ -42,9 +42,6 @@ func newWriter(l *life, view shardset.View) (*writer, error) {
 	if err := loader.load(l.ctx); err != nil {
 		return nil, err
 	}
-	for log.catalog.Untidy() {
-		log.catalog.Tidy()
-	}
 	log.space.noteLoaded()
 	w := &writer{
 		life: l, epoch: log.writeSet.authority.Ballot.Epoch, log: log, stop: make(chan struct{}),
@@ -123,6 +120,7 @@ func (w *writer) changeSettings(ctx context.Context, change func(*shardset.Manif
 
 // commitInBackground lets a commit outlive an impatient caller, since it cannot be given up half-way.
 func (w *writer) commitInBackground(ctx context.Context, commit func() error) error {
+	defer w.options.Waits.begin().end()
 	result := make(chan error, 1)
 	w.mu.Lock()
 	if w.stopping() {

@@ -39,15 +39,10 @@ func TestADeletionGetsPastAStripeThatFindsTheDisksFull(t *testing.T) {
 		leaveFree(c, 0)
 		must(t, v.Write(t.Context(), model[:8*pageSize], 0))
 		time.Sleep(time.Minute)
-		if err := v.DeleteSnapshot(soon(t), "large"); err != nil {
-			t.Errorf("the deletion gave %v, while the volume says: %s", err, v.Stats().Waiting)
-			// The disks have all the room that it takes.
-			crash(v)
-			v = openWriter(t, c)
-			must(t, v.DeleteSnapshot(soon(t), "large"))
-		}
+		must(t, v.DeleteSnapshot(soon(t), "large"))
 		must(t, v.Write(soon(t), model[:8*pageSize], 0))
 		must(t, v.Flush(soon(t)))
+		wantContents(t, openReader(t, c), model, 0)
 	})
 }
 
@@ -61,13 +56,13 @@ func TestASnapshotThatOutgrowsTheSuperblockOnFullDisksIsRefused(t *testing.T) {
 		time.Sleep(time.Minute)
 		leaveFree(c, 0)
 		time.Sleep(time.Minute)
-		for i := 1; i < lineage.MaxSnapshots; i++ {
-			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-			_, err := v.CreateSnapshot(ctx, name(i))
-			if cancel(); err != nil {
-				t.Logf("snapshot %d: %v", i, err)
-				break
-			}
+		var err error
+		taken := 0
+		for ; err == nil; taken++ {
+			_, err = v.CreateSnapshot(soon(t), name(taken+1))
+		}
+		if wantError(t, err, ErrNoSpace); len(openReader(t, c).Snapshots()) != taken {
+			t.Error("the snapshot that was refused exists")
 		}
 		if err := v.DeleteSnapshot(soon(t), name(0)); err != nil {
 			t.Errorf("a deletion gave %v", err)
@@ -96,24 +91,24 @@ func TestPagesThatBothSidesOfAForkOverwroteAreFreed(t *testing.T) {
 		if held := v.Stats().SnapshotBytes; err != nil || held > testCapacity {
 			t.Errorf("one snapshot of %d bytes holds %d, and a write gave %v", testCapacity, held, err)
 		}
-		t.Logf("a reader counts %d", openReader(t, c).Stats().SnapshotBytes)
 	})
 }
 
 func TestAVolumeWhoseSnapshotsAreGoneKeepsItsBudgetAcrossRestarts(t *testing.T) {
 	const capacity = 16 << 20
-	for _, snapshot := range []bool{false, true} {
-		t.Run(fmt.Sprint(snapshot), func(t *testing.T) {
+	for _, crashes := range []bool{false, true} {
+		t.Run(fmt.Sprint(crashes), func(t *testing.T) {
 			testbed.Run(t, 6, shardset.FormatOptions{K: 4, T: 2, Capacity: capacity}, func(t *testing.T, c *testbed.Cluster) {
 				v, model := openWriter(t, c), noise(1, capacity)
-				if snapshot {
-					takeSnapshot(t, v, "passing", nil)
-					must(t, v.DeleteSnapshot(t.Context(), "passing"))
-				}
+				takeSnapshot(t, v, "passing", nil)
+				must(t, v.DeleteSnapshot(t.Context(), "passing"))
 				store(t, v, model, 0)
 				overwrite(t, v, model, 1500)
-				for i := range 60 {
-					must(t, v.Close(t.Context()))
+				for i := range 20 {
+					if !crashes {
+						must(t, v.Close(t.Context()))
+					}
+					crash(v)
 					v = openWriter(t, c)
 					overwrite(t, v, model, 40+i)
 				}
@@ -126,7 +121,7 @@ func TestAVolumeWhoseSnapshotsAreGoneKeepsItsBudgetAcrossRestarts(t *testing.T) 
 	}
 }
 
-func TestATrimBesideASnapshotThatHoldsNothingFreesFullDisks(t *testing.T) {
+func TestATrimBesideASnapshotOnFullDisksNamesIt(t *testing.T) {
 	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
 		v := openWith(t, c, Options{Patience: time.Minute})
 		takeSnapshot(t, v, "empty", nil)
@@ -135,7 +130,7 @@ func TestATrimBesideASnapshotThatHoldsNothingFreesFullDisks(t *testing.T) {
 		leaveFree(c, 32<<10)
 		time.Sleep(time.Minute)
 		err := v.Trim(t.Context(), 0, testCapacity)
-		if err != nil && !strings.Contains(err.Error(), "snapshot") {
+		if err == nil || !strings.Contains(err.Error(), "snapshot") {
 			t.Errorf("the trim gave %v", err)
 		}
 		must(t, v.DeleteSnapshot(t.Context(), "empty"))
@@ -187,6 +182,33 @@ func TestAFirstSnapshotThatWaitsSaysWhy(t *testing.T) {
 		if time.Sleep(longWait + time.Second); finished() || v.Stats().Waiting == "" {
 			t.Errorf("finished: %v, and it waits for %q", finished(), v.Stats().Waiting)
 		}
-		t.Log(wait())
+		if err := wait(); !shardset.IsUnavailable(err) {
+			t.Errorf("it ends with %v", err)
+		}
+	})
+}
+
+func TestTheWidestCodesNeedRoomForStampsBeforeTheirFirstSnapshot(t *testing.T) {
+	format := shardset.FormatOptions{K: 21, T: 1, Capacity: 64 << 20, SparePercent: shardset.MinSparePercent}
+	testbed.Run(t, 22, format, func(t *testing.T, c *testbed.Cluster) {
+		stated := testScale.ShardBytes(format.Capacity, format.K, format.SparePercent) + 64<<10
+		limitDisks(c, stated)
+		_, err := openWriter(t, c).CreateSnapshot(t.Context(), "first")
+		wantError(t, err, ErrNoSpace)
+		limitDisks(c, stated*103/100)
+		takeSnapshot(t, openWriter(t, c), "first", nil)
+	})
+}
+
+// A reader may take the manifest from before a snapshot, and the segments' lengths from after it.
+func TestAChangeOfTheTreeStartsASegment(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		takeSnapshot(t, v, "first", nil)
+		store(t, v, noise(1, pageSize), 0)
+		before := v.reader.source.manifest().Tail().ID
+		if takeSnapshot(t, v, "second", nil); v.reader.source.manifest().Tail().ID == before {
+			t.Error("the tail goes on")
+		}
 	})
 }
