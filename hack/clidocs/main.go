@@ -18,7 +18,7 @@ import (
 )
 
 // A flag that this many verbs have is described once, under their program.
-const commonFrom = 6
+const commonFrom = 7
 
 func main() {
 	if len(os.Args) != 2 {
@@ -43,8 +43,8 @@ func describeProgram(b *strings.Builder, root *cobra.Command) {
 	fmt.Fprintf(b, "\n## %s\n\n%s\n\n| Command | Purpose |\n| --- | --- |\n", root.CommandPath(), root.Long)
 	uses := map[string]int{}
 	var common []string
-	for _, verb := range root.Commands() {
-		fmt.Fprintf(b, "| [`%s`](#%s) | %s |\n", verb.Name(), strings.ReplaceAll(verb.CommandPath(), " ", "-"), verb.Short)
+	for _, verb := range verbsOf(root) {
+		fmt.Fprintf(b, "| [`%s`](#%s) | %s |\n", strings.TrimPrefix(verb.CommandPath(), root.CommandPath()+" "), strings.ReplaceAll(verb.CommandPath(), " ", "-"), verb.Short)
 		for _, flag := range flagsOf(verb) {
 			if uses[row(flag)]++; uses[row(flag)] == commonFrom {
 				common = append(common, row(flag))
@@ -54,8 +54,8 @@ func describeProgram(b *strings.Builder, root *cobra.Command) {
 	slices.Sort(common)
 	writeTable(b, "Common flag", common)
 
-	for _, verb := range root.Commands() {
-		fmt.Fprintf(b, "\n### %s\n\n```\n%s %s\n```\n\n%s\n", verb.CommandPath(), root.CommandPath(), verb.Use, verb.Long)
+	for _, verb := range verbsOf(root) {
+		fmt.Fprintf(b, "\n### %s\n\n```\n%s %s\n```\n\n%s\n", verb.CommandPath(), verb.Parent().CommandPath(), verb.Use, verb.Long)
 		var own, shared []string
 		for _, flag := range flagsOf(verb) {
 			if slices.Contains(common, row(flag)) {
@@ -70,8 +70,18 @@ func describeProgram(b *strings.Builder, root *cobra.Command) {
 		} else if len(shared) > 0 {
 			fmt.Fprintf(b, "\nOf the common flags it takes %s.\n", strings.Join(shared, ", "))
 		}
-		fmt.Fprintf(b, "\n```sh%s\n```\n", strings.ReplaceAll("\n"+verb.Example, "\n  ", "\n"))
+		if verb.Example != "" {
+			fmt.Fprintf(b, "\n```sh%s\n```\n", strings.ReplaceAll("\n"+verb.Example, "\n  ", "\n"))
+		}
 	}
+}
+
+// verbsOf returns each verb, followed by those under it.
+func verbsOf(parent *cobra.Command) (verbs []*cobra.Command) {
+	for _, verb := range parent.Commands() {
+		verbs = append(append(verbs, verb), verbsOf(verb)...)
+	}
+	return verbs
 }
 
 func flagsOf(verb *cobra.Command) (flags []*pflag.Flag) {
