@@ -55,7 +55,7 @@ func (l *Leaf) PagesOf(maker ID) (pages PageSet) {
 
 // Seal returns the leaf as an object.
 func (l *Leaf) Seal(key *Key, name string) []byte {
-	content := appendOwners(nil, l.Owners[:])
+	content := encodeOwners(l.Owners[:])
 	for _, maker := range slices.Sorted(maps.Keys(l.Shares())) {
 		content = wire.Append(content, l.Packs[maker].Pages, l.Packs[maker].Bytes)
 	}

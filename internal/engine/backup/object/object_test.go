@@ -121,7 +121,7 @@ func TestTheLargestLeafAndRecordFitTheirBounds(t *testing.T) {
 	for i := range root {
 		root[i] = math.MaxUint64 - ID(i)
 	}
-	if size := len(appendOwners(nil, root)); size*(MaxCapacity/RegionSize/regions) > maxRoot {
+	if size := len(encodeOwners(root)); size*(MaxCapacity/RegionSize/regions) > maxRoot {
 		t.Errorf("a root of %d regions takes %d bytes", regions, size)
 	}
 }
@@ -131,8 +131,8 @@ func FuzzObjects(f *testing.F) {
 	description := []byte(`{"capacityBytes":33554432}`)
 	leaf := &Leaf{Owners: [RegionPages]ID{3: 7}}
 	f.Add(leaf.Seal(nil, "name"), []byte{})
-	f.Add(append(appendOwners(nil, leaf.Owners[:]), 1, 100), []byte{})
-	f.Add(description, appendOwners(nil, Root{0, 5}))
+	f.Add(append(encodeOwners(leaf.Owners[:]), 1, 100), []byte{})
+	f.Add(description, encodeOwners(Root{0, 5}))
 	f.Add(make([]byte, entrySize), make([]byte, PageSize))
 	f.Add([]byte("0000010000000001.0000000000000002.a.done.begun"), []byte("3f.0000010000000001.pack"))
 	f.Add([]byte(strings.Repeat("0f", keySize)+"\n"), []byte("00ff"))

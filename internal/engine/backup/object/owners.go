@@ -4,8 +4,8 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/wire"
 )
 
-// appendOwners stores a list of IDs as a table of the different ones, and then runs: a length and a place in the table.
-func appendOwners(out []byte, owners []ID) []byte {
+// encodeOwners stores a list of IDs as a table of the different ones, and then runs: a length and a place in the table.
+func encodeOwners(owners []ID) []byte {
 	var table []ID
 	var runs []byte
 	places := map[ID]int{0: 0}
@@ -19,7 +19,7 @@ func appendOwners(out []byte, owners []ID) []byte {
 		}
 		runs = wire.Append(runs, end-start, places[owners[start]])
 	}
-	return append(wire.Append(wire.Append(out, len(table)), table...), runs...)
+	return append(wire.Append(wire.Append(nil, len(table)), table...), runs...)
 }
 
 // readOwners fills owners exactly.

@@ -59,7 +59,7 @@ func (r Record) Seal(key *Key, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return seal(key, name, description, appendOwners(nil, r.Root)), nil
+	return seal(key, name, description, encodeOwners(r.Root)), nil
 }
 
 // OpenDescription reads the start of a record, and overwrites it.
