@@ -29,8 +29,8 @@ func restoreCommand() *cobra.Command {
 		Short: "Restore a backup into a volume or to a file",
 		Long: `Restore a backup into a formatted, empty volume, which may be larger and have another
 code. It becomes the volume's writer and fences any other, once it has seen that the
-volume holds nothing but parts of this backup. So a restore that was killed can be run
-again, and goes on where it was.
+volume is empty. The volume cannot be opened until it is whole. A restore that was
+killed goes on where it was when it is run again.
 
 Without shards it writes FILE, or standard output for -, as 'ecvolume export' does.`,
 		Example: `  ecvolume restore --shards $SHARDS --insecure --snapshot monday --from file:///mnt/backups
@@ -105,24 +105,6 @@ func restoreToFile(ctx context.Context, reader *backup.Reader, path string, mete
 }
 
 func restoreToVolume(ctx context.Context, reader *backup.Reader, c *connection, meter *progress.Meter) error {
-	if _, err := c.survey(ctx, toWrite); err != nil {
-		return err
-	}
-	// A volume that was named by mistake keeps its writer.
-	err := c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true}, func(v *volume.Volume) error { return reader.Check(ctx, present{v}) })
-	if err != nil {
-		return err
-	}
-	return c.withVolumeAndBuffers(ctx, volume.Options{}, func(v *volume.Volume) error {
-		// As an import does, so that half a file system is never taken for none and formatted.
-		if reader.HoldsData {
-			if err := v.MarkHoldsData(ctx); err != nil {
-				return err
-			}
-		}
-		if err := reader.Restore(ctx, present{v}, meter.Update); err != nil {
-			return fmt.Errorf("%w; the volume may hold part of the backup", err)
-		}
-		return nil
-	})
+	snapshot := volume.Snapshot{ID: volume.SnapshotID(reader.SnapshotID()), Capacity: reader.Capacity, HoldsData: reader.HoldsData}
+	return c.copyInto(ctx, snapshot, func(v *volume.Volume) error { return reader.Restore(ctx, present{v}, meter.Update) })
 }

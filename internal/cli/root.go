@@ -30,7 +30,7 @@ replaces the first or continues it. Format, which has no n yet, refuses to guess
 	}
 	root.AddCommand(
 		shardCommand(), certsCommand(), formatCommand(), statusCommand(), importCommand(), exportCommand(),
-		nbdCommand(), growCommand(), snapshotCommand(), backupCommand(), restoreCommand(),
+		nbdCommand(), growCommand(), snapshotCommand(), cloneCommand(), backupCommand(), restoreCommand(),
 		repairCommand(), scrubCommand(), recoverCommand(),
 	)
 	return root

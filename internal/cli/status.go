@@ -57,13 +57,15 @@ type shardSummary struct {
 
 type statusSummary struct {
 	volumeSummary
-	CurrentShards int            `json:"currentShards"`
-	Shards        []shardSummary `json:"shards"`
+	// UnfinishedCopy means that a clone or a restore has yet to end.
+	UnfinishedCopy bool           `json:"unfinishedCopy,omitempty"`
+	CurrentShards  int            `json:"currentShards"`
+	Shards         []shardSummary `json:"shards"`
 }
 
 func runStatus(ctx context.Context, c *connection, _ []string) (statusSummary, error) {
 	health := c.set.Survey(ctx)
-	summary := statusSummary{volumeSummary: summarizeVolume(health), CurrentShards: count(health, shardset.Current)}
+	summary := statusSummary{volumeSummary: summarizeVolume(health), UnfinishedCopy: health.Origin.State == shardset.CopyUnfinished, CurrentShards: count(health, shardset.Current)}
 	for i, s := range health.Shards {
 		summary.Shards = append(summary.Shards, shardSummary{
 			s.Index, c.config.Addresses[i], s.State, s.Problem, s.UsedBytes, s.FreeBytes, s.MissingBytes, s.ChecksumFailures,
@@ -84,6 +86,9 @@ func (s statusSummary) String() string {
 		fmt.Fprintf(&b, "Found %s\n%d shards are healthy, fewer than the %d that reading needs.\n\n", s.volumeSummary, s.CurrentShards, s.K)
 	default:
 		fmt.Fprintf(&b, "Found %s\n%d shards are healthy, so it survives the loss of %d more.\n\n", s.volumeSummary, s.CurrentShards, s.CurrentShards-s.K)
+	}
+	if s.UnfinishedCopy {
+		b.WriteString("It is an unfinished copy of a snapshot, and cannot be opened until its clone or restore has ended.\n\n")
 	}
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprint(table, "SHARD\tADDRESS\tSTATE\tUSED\tFREE\tMISSING\tBAD CHECKSUMS\tPROBLEM")

@@ -166,11 +166,11 @@ func TestKilledBackupsAndRestoresOnS3(t *testing.T) {
 	stall(server, lastPack)
 	killed = restore(target).start()
 	eventually(t, "the restore has written most of the first region", func() bool {
-		exported := target.run("export", "--length=16Mi", "-").succeeds()
-		return !killed.running() || exported[8*mebibyte:][:4096] == string(data[8*mebibyte:][:4096])
+		return !killed.running() || diskUsage(target.dir) > 8*mebibyte
 	})
 	killed.kill()
 	server.Inject(nil)
+	target.run("export", "-").refuses("unfinished copy")
 	restore(target).succeeds()
 	target.expectContent(append(data, make([]byte, 3*mebibyte)...))
 	if s := restore(target).backupSummary(); s.FetchedBytes > mebibyte {
@@ -178,7 +178,7 @@ func TestKilledBackupsAndRestoresOnS3(t *testing.T) {
 	}
 
 	target.fill(4096)
-	target.unchanged(func() { restore(target).refuses("not empty: at offset 0 ") })
+	target.unchanged(func() { restore(target).refuses("not empty") })
 	restore(newVolume(t, 2, 1, "16Mi", plainText)).refuses("holds 16 ?Mi.* needs 17 ?Mi")
 
 	noCredentials := onS3(v.bare("backup", "list", "--from", url))

@@ -21,11 +21,8 @@ type Target interface {
 	Write(ctx context.Context, p []byte, offset int64) error
 }
 
-// Check fails unless Restore would accept the target. It only reads.
-func (r *Reader) Check(ctx context.Context, target Target) error {
-	_, err := r.remaining(ctx, target)
-	return err
-}
+// SnapshotID returns the id of the snapshot that was backed up.
+func (r *Reader) SnapshotID() uint64 { return r.label.SnapshotID }
 
 // Restore writes the backup to a volume, which the caller then flushes. The volume may already hold pages of the backup, as
 // after a restore that was killed, and nothing else. So a restore keeps no state, and never changes a byte but from zero.

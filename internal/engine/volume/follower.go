@@ -116,7 +116,7 @@ func (f *follower) look(ctx context.Context) error {
 	if err != nil && likely != g.All() {
 		settled, err = g.Observe(ctx, g.Look(ctx, g.All(), shardset.Inventory), quorum)
 	}
-	if err != nil {
+	if err := cmp.Or(err, f.options.mayOpen(settled.Manifest)); err != nil {
 		return err
 	}
 	last := cmp.Or(f.last.Load(), &sighting{})

@@ -1,0 +1,121 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/ecvolume/ecvolume/internal/base/program"
+	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/engine/volume"
+)
+
+// cloneStep is how much a clone copies between two records of its progress.
+const cloneStep = 64 << 20
+
+type cloneOptions struct {
+	source, into target
+	output       output
+	snapshot     string
+}
+
+func cloneCommand() *cobra.Command {
+	var o cloneOptions
+	cmd := &cobra.Command{
+		Use:   "clone --from-shards A,B,… --snapshot NAME --shards C,D,…",
+		Short: "Copy a snapshot into another volume",
+		Long: `Copy a snapshot into a formatted, empty volume, which may be larger and have another
+code. Holes are not copied. The source needs k shards, and its writer goes on.
+
+The new volume cannot be opened until the copy is whole. A clone that was killed goes
+on where it was when it is run again. --insecure and --timeout are for both volumes.`,
+		Example: `  ecvolume format --shards $NEW --insecure --k 10 --capacity 20Gi
+  ecvolume clone --from-shards $SHARDS --snapshot monday --shards $NEW --insecure`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return summarize(cmd, &o.output, func() (cloneSummary, error) { return o.run(cmd) })
+		},
+	}
+	o.into.addFlags(cmd)
+	o.output.addFlags(cmd)
+	var unprefixed cobra.Command
+	o.source.addFlags(&unprefixed)
+	for _, name := range []string{"shards", "shards-file", "volume-id", "tls-ca", "tls-cert", "tls-key"} {
+		flag := unprefixed.Flags().Lookup(name)
+		placeholder, _ := pflag.UnquoteUsage(flag)
+		cmd.Flags().Var(flag.Value, "from-"+name, fmt.Sprintf("the source's `%s` for --%s", placeholder, name))
+	}
+	cmd.Flags().StringVar(&o.snapshot, "snapshot", "", "the `NAME` of the source's snapshot")
+	program.Require(cmd, "snapshot")
+	return cmd
+}
+
+type cloneSummary struct {
+	// CopiedBytes is what this run wrote.
+	CopiedBytes int64 `json:"copiedBytes"`
+}
+
+func (s cloneSummary) String() string {
+	return fmt.Sprintf("The clone is whole. This run copied %s.", size.Format(s.CopiedBytes))
+}
+
+func (o *cloneOptions) run(cmd *cobra.Command) (summary cloneSummary, err error) {
+	o.source.insecure, o.source.timeout, o.source.verbose = o.into.insecure, o.into.timeout, o.into.verbose
+	opened := false
+	_, err = withShards(cmd, &o.source, func(ctx context.Context, source *connection) (none struct{}, _ error) {
+		if _, err := source.survey(ctx, toRead); err != nil {
+			return none, err
+		}
+		// The memory limit follows one map, and here are two.
+		v, err := volume.Open(ctx, source.set, volume.Options{ReadOnly: true, Patience: source.timeout, Log: source.log})
+		if err != nil {
+			return none, err
+		}
+		defer func() { _ = v.Close(ctx) }()
+		snapshot, err := v.At(o.snapshot)
+		if opened = err == nil; opened {
+			summary, err = withShards(cmd, &o.into, func(ctx context.Context, into *connection) (cloneSummary, error) {
+				return cloneInto(ctx, into, snapshot, progress.NewMeter(cmd.ErrOrStderr(), "Cloning"))
+			})
+		}
+		return none, err
+	})
+	if err != nil && !opened {
+		err = fmt.Errorf("the source, whose flags start with --from-: %w", err)
+	}
+	return summary, err
+}
+
+func cloneInto(ctx context.Context, into *connection, snapshot *volume.Image, meter *progress.Meter) (summary cloneSummary, err error) {
+	defer meter.Close()
+	err = into.copyInto(ctx, snapshot.Snapshot, func(v *volume.Volume) error {
+		read := func(c *chunk) error { return snapshot.Read(ctx, c.data, c.offset) }
+		return readChunks(rest{snapshot, v.Origin().Copied}, snapshot.Capacity, read, func(c *chunk) error {
+			mapped, err := snapshot.Allocated(c.offset, int64(len(c.data)))
+			before := summary.CopiedBytes
+			for i := 0; i < len(mapped) && err == nil; i++ {
+				err = v.Write(ctx, c.data[mapped[i].Offset-c.offset:][:mapped[i].Length], mapped[i].Offset)
+				summary.CopiedBytes += mapped[i].Length
+			}
+			end := c.offset + int64(len(c.data))
+			if meter.Update(end, snapshot.Capacity); err != nil || summary.CopiedBytes/cloneStep == before/cloneStep {
+				return err
+			}
+			return v.NoteCopied(ctx, end)
+		})
+	})
+	return summary, err
+}
+
+// rest takes what is below an offset for a hole.
+type rest struct {
+	contents
+	from int64
+}
+
+func (r rest) Allocated(offset, length int64) ([]volume.Range, error) {
+	from := max(offset, r.from)
+	return r.contents.Allocated(from, offset+length-from)
+}
