@@ -18,8 +18,7 @@ import (
 
 const writerCgroup = "writer"
 
-// TestGuestMemory stalls: the mount's pages in writeback use up the kernel's dirty limit, so the shards that would store
-// them wait in balance_dirty_pages. Only the engine is an I/O flusher.
+// The mount's pages in writeback use up the kernel's dirty limit, so it throttles the shards that are to store them.
 func TestGuestMemory(t *testing.T) {
 	g := newGuest(t)
 	memory := g.counter("/proc/meminfo", "MemTotal") << 10

@@ -1,12 +1,10 @@
 #!/usr/bin/env bash
 # Runs the tests of this directory, each in an emulated machine of its own with blank disks.
 #
-# usage: test/vm/run.sh [Growth|CgroupMemory|PowerCut|GuestMemory]...
-#
-# The first three are the default. GuestMemory reproduces a stall: see Limits in docs/mounting.md.
+# usage: test/vm/run.sh [Growth|CgroupMemory|GuestMemory|PowerCut]...     all four by default
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/../../hack/lib.sh"
-[ $# -gt 0 ] || set -- Growth CgroupMemory PowerCut
+[ $# -gt 0 ] || set -- Growth CgroupMemory GuestMemory PowerCut
 for name; do [[ $name = @(Growth|CgroupMemory|PowerCut|GuestMemory) ]] || usage; done
 
 need mkfs.ext4:e2fsprogs /usr/lib/postgresql:postgresql
