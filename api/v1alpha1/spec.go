@@ -179,7 +179,7 @@ type ClaimSpec struct {
 	// +optional
 	VolumeMode corev1.PersistentVolumeMode `json:"volumeMode,omitempty"`
 
-	// FSType is ext4 or xfs. The default is ext4.
+	// FSType is ext4 or xfs. Left out, it is whichever the volume already holds, and ext4 for a new one.
 	// +kubebuilder:validation:Enum=ext4;xfs
 	// +optional
 	FSType string `json:"fsType,omitempty"`

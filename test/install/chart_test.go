@@ -17,6 +17,7 @@ import (
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/util/yaml"
 
+	"github.com/ecvolume/ecvolume/test/release"
 	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
@@ -123,7 +124,7 @@ var _ = Describe("The chart", func() {
 	It("works on the first release's values alone, as after helm upgrade --reuse-values", func() {
 		reused := filepath.Join(GinkgoT().TempDir(), "chart")
 		Expect(os.CopyFS(reused, os.DirFS(chart))).To(Succeed())
-		Expect(os.WriteFile(filepath.Join(reused, "values.yaml"), []byte(must(run("git", "show", "7299153:hack/chart/values.yaml"))), 0o600)).To(Succeed())
+		Expect(os.WriteFile(filepath.Join(reused, "values.yaml"), []byte(must(run("git", "show", release.First+":hack/chart/values.yaml"))), 0o600)).To(Succeed())
 		values := []string{"--values", "test/e2e/testdata/values.yaml", "--set", "image=other:1", "--set", "operator.replicas=2"}
 		Expect(run(helmProgram, append([]string{"template", "ecvolume", reused, "--namespace", testenv.OperatorNamespace}, values...)...)).To(Equal(must(render(values...))))
 	})

@@ -99,7 +99,8 @@ spec:
                     - ReadWriteOncePod
                     type: string
                   fsType:
-                    description: FSType is ext4 or xfs. The default is ext4.
+                    description: FSType is ext4 or xfs. Left out, it is whichever
+                      the volume already holds, and ext4 for a new one.
                     enum:
                     - ext4
                     - xfs
