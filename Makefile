@@ -156,6 +156,10 @@ bench-volume: ## Measure a volume's throughput and latency.
 bench-aging: ## Measure write amplification on a full volume. It needs 61 GiB of disk.
 	hack/bench/aging.sh
 
+.PHONY: bench-snapshots
+bench-snapshots: ## Measure what snapshots cost in space, reads and pauses.
+	go test -run '^$$' -bench Snapshot -benchtime 3s ./internal/engine/volume
+
 .PHONY: bench-backup
 bench-backup: ## Measure backup and restore beside export.
 	hack/bench/backup.sh
