@@ -206,3 +206,15 @@ mutation snapshot-without-a-flush $volume \
 mutation trims-take-the-room-to-delete $ledger \
   ' && l.Log.Snapshots.Count == 0' '' \
   $ledger:TestDeletingSnapshotsGetsAFullVolumeGoing
+mutation trim-charged-whole $volume \
+  'min(end-page, l.TrimPages())' 'end - page' \
+  $volume:TestALargeTrimBesideASnapshotNeedsLittleRoom
+mutation loose-leaves-never-fused $ledger \
+  ' || l.Log.Snapshots.LooseLeaves > 0 && l.blocked()' '' \
+  $ledger:TestLooseLeavesAreFusedWhenOnlyTheyKeepWritesWaiting
+mutation grace-never-ends $ledger \
+  'case l.grace > l.Wanted():' 'case false:' \
+  $ledger:TestTheCleanerWinsBackADeletedSnapshotBesideABusyUser
+mutation tree-changes-within-a-segment $volume \
+  $'needs this one.\n\t\tl.endSegment()' 'needs this one.' \
+  $volume:TestAChangeOfTheTreeStartsASegment

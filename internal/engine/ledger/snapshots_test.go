@@ -130,3 +130,33 @@ func TestSnapshotsRaiseTheBudgetOnlySoFar(t *testing.T) {
 		}
 	}
 }
+
+func TestTheCleanerWinsBackADeletedSnapshotBesideABusyUser(t *testing.T) {
+	t.Parallel()
+	m := newModel(t, rand.New(rand.NewPCG(1, 0)), shapeOf(codes[3], 4<<30, shardset.DefaultSparePercent))
+	m.age(m.Budget / 10)
+	m.takeSnapshot()
+	m.hold(m.capacity() / 2)
+	m.growDisks()
+	if m.deleteSnapshots(); m.AllowWrite(1) != Allowed {
+		t.Fatalf("a write waits for the cleaner: %+v", m.Ledger)
+	}
+	if m.allows(func() Verdict { return NoRoom }); m.Used() > m.Budget {
+		t.Fatalf("it rests with %d bytes, and the budget is %d", m.Used(), m.Budget)
+	}
+}
+
+func TestLooseLeavesAreFusedWhenOnlyTheyKeepWritesWaiting(t *testing.T) {
+	t.Parallel()
+	m := newModel(t, rand.New(rand.NewPCG(1, 0)), shapeOf(codes[3], 64<<30, shardset.DefaultSparePercent))
+	m.takeSnapshot()
+	m.hold(m.capacity())
+	m.Log.Snapshots.HeldPages = 0
+	for i := m.baseLeaves(); i < len(m.leaves); i++ {
+		m.updateLeaf(&m.leaves[i], func() { m.leaves[i].entries = LeafPages / 2 })
+	}
+	m.deleteSnapshots()
+	if m.Disk = m.limit() - m.Headroom(); !m.allowsWrite() {
+		t.Fatalf("a write waits, and there is nothing to do: %+v", m.Ledger)
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/test/testbed"
@@ -210,5 +211,21 @@ func TestAChangeOfTheTreeStartsASegment(t *testing.T) {
 		if takeSnapshot(t, v, "second", nil); v.reader.source.manifest().Tail().ID == before {
 			t.Error("the tail goes on")
 		}
+	})
+}
+
+// A trim is charged for a leaf in each 16 MiB, which for all of a large volume is more than a nearly full disk has.
+func TestALargeTrimBesideASnapshotNeedsLittleRoom(t *testing.T) {
+	const capacity = 64 << 30
+	testbed.Run(t, 6, shardset.FormatOptions{K: 4, T: 2, Capacity: capacity}, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		store(t, v, noise(1, pageSize), capacity-pageSize)
+		takeSnapshot(t, v, "kept", nil)
+		var reserved int64
+		v.writer.log.space.change(func(l *ledger.Ledger) { reserved = min(l.Wanted(), l.Disk) - l.Headroom() })
+		limitDisks(c, reserved+superblocks+256<<10)
+		time.Sleep(time.Minute)
+		must(t, v.Trim(soon(t), 0, capacity))
+		wantContents(t, v, make([]byte, pageSize), capacity-pageSize)
 	})
 }
