@@ -82,7 +82,7 @@ func TestAFeatureNeedsAnAuthorityAndTwoProgramsThatKnowIt(t *testing.T) {
 	wantError(t, c.Enable(t.Context(), testAuthority, 1<<30), errors.ErrUnsupported)
 	wantError(t, c.Enable(t.Context(), Authority{Ballot{Epoch: 4}, testAuthority.Roster}, trial.Feature), ErrFenced)
 	wantError(t, c.Enable(t.Context(), Authority{testAuthority.Ballot, Roster{0, 7, 1, 1, 1, 1}}, trial.Feature), ErrStale)
-	if state := inventory(t, old); state.Features != 0 || state.KnownFeatures != trial.Feature {
+	if state := inventory(t, old); state.Features != 0 || state.KnownFeatures != feature.Snapshots|trial.Feature {
 		t.Fatalf("the state is %+v", state)
 	}
 }
