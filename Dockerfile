@@ -9,8 +9,8 @@ COPY . .
 RUN CGO_ENABLED=0 go build -trimpath -ldflags '-s -w' -o /out/ ./cmd/ecvolume ./cmd/ecvolume-operator
 
 FROM ${BASE_IMAGE}
-# The CSI driver makes, mounts and grows file systems with these. hack/image.sh reads this line.
-ARG PACKAGES="e2fsprogs mount util-linux xfsprogs"
+# The CSI driver makes, mounts and grows file systems with these, and backups check certificates. hack/image.sh reads this line.
+ARG PACKAGES="ca-certificates e2fsprogs mount util-linux xfsprogs"
 RUN apt-get update \
  && apt-get install -y --no-install-recommends ${PACKAGES} \
  && rm -rf /var/lib/apt/lists

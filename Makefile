@@ -39,7 +39,7 @@ demo: ## Start a cluster, lose a disk and watch its repair, then clean up.
 ##@ Development
 
 .PHONY: manifests
-manifests: ## Generate the CRD and the RBAC rules.
+manifests: ## Generate the CRDs and the RBAC rules.
 	$(CONTROLLER_GEN) crd rbac:roleName=ecvolume-operator \
 		paths=./api/... paths=./controllers/... paths=./cmd/ecvolume-operator/... \
 		output:crd:dir=config/crd/bases output:rbac:dir=config/rbac
@@ -217,19 +217,20 @@ dist: ## Fill dist/ with the programs for each platform, install.yaml and the He
 ##@ Your own cluster (kubectl's current context)
 
 .PHONY: install
-install: ## Install the CRD.
+install: ## Install the CRDs.
 	$(KUBECTL) apply --server-side --kustomize config/crd
 
 .PHONY: uninstall
-uninstall: ## Remove the CRD, and with it every ECVolume. Retained shards stay.
+uninstall: ## Remove the CRDs, and with them every ECVolume. Retained shards stay, with their snapshots.
+	! $(KUBECTL) get crd ecvolumes.ecvolume.io >/dev/null 2>&1 || $(KUBECTL) delete ecvolumes --all --all-namespaces --wait=false
 	$(KUBECTL) delete --ignore-not-found --kustomize config/crd
 
 .PHONY: deploy
-deploy: ## Install the CRD and the operator, running the image IMG.
+deploy: ## Install the CRDs and the operator, running the image IMG.
 	hack/manifests.sh "$$IMG" | $(KUBECTL) apply --server-side --filename -
 
 .PHONY: undeploy
-undeploy: ## Remove the operator and the CSI driver. The CRD, the volumes and their data stay.
+undeploy: ## Remove the operator and the CSI driver. The CRDs, the volumes and their data stay.
 	$(KUBECTL) delete --ignore-not-found --filename config/manager/manager.yaml --filename config/manager/quota.yaml
 	$(KUBECTL) delete --ignore-not-found --kustomize config/csi
 	$(KUBECTL) delete --ignore-not-found --kustomize config/rbac

@@ -20,7 +20,7 @@ if [ $# = 0 ]; then
   say "Building and loading the images"
   if [ -n "${IMAGE_ARCHIVE:-}" ]; then "$hack/cluster.sh" load "$IMAGE_ARCHIVE"; else load ecvolume; fi
   load ecvolume-workload
-  for sidecar in csi-provisioner csi-resizer; do load "$sidecar" "$CLUSTER_NAME-control-plane"; done
+  for sidecar in csi-provisioner csi-resizer csi-snapshotter snapshot-controller; do load "$sidecar" "$CLUSTER_NAME-control-plane"; done
 fi
 
 say "Deploying the operator"
@@ -32,4 +32,11 @@ for workload in $earlier; do kubectl --namespace ecvolume-system rollout restart
 for workload in $(workloads); do
   kubectl --namespace ecvolume-system rollout status --timeout 5m "$workload" >/dev/null
 done
-kubectl wait --for condition=Established crd/ecvolumes.ecvolume.io >/dev/null
+
+# These come last, which shows that ecvolume starts without them and finds them later.
+module_dir() { go mod download -C "$hack/tools/kubernetes" -json "github.com/kubernetes-csi/external-snapshotter/$1" | jq -r .Dir; }
+crds=$(module_dir client/v8)/config/crd
+for crd in "$crds"/snapshot.storage.k8s.io_*.yaml; do kubectl apply --server-side --filename "$crd" >/dev/null; done
+kubectl wait --for condition=Established crd --all >/dev/null
+kubectl apply --server-side --filename "$(module_dir v8)/deploy/kubernetes/snapshot-controller/rbac-snapshot-controller.yaml" \
+  --filename "$hack/cluster/snapshot-controller.yaml" >/dev/null

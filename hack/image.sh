@@ -8,7 +8,9 @@
 #   ecvolume-postgres              a stand-in for the postgres image
 #   pause                          the built-in cluster's sandbox
 #   suite-agnhost, suite-shell     stand-ins for the images of Kubernetes' storage suite, under their names and tags
-#   csi-provisioner, csi-resizer   the sidecars, under their upstream names and tags; the others are NAME:dev
+#   ecvolume-s3                    an S3 server
+#   csi-provisioner, csi-resizer, csi-snapshotter, snapshot-controller
+#                                  Kubernetes' own, under their upstream names and tags; the others are NAME:dev
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 [ $# = 2 ] || usage
@@ -89,10 +91,15 @@ case $name in
     cp "$hack/cluster/postgres-entrypoint.sh" "$bin"
     entrypoint=(/usr/local/bin/postgres-entrypoint.sh)
     ;;
-  csi-provisioner | csi-resizer)
+  ecvolume-s3)
+    cp "$("$hack/tool.sh" s3 versitygw)/versitygw" "$bin"
+    entrypoint=(/usr/local/bin/versitygw)
+    ;;
+  csi-provisioner | csi-resizer | csi-snapshotter | snapshot-controller)
     cp "$("$hack/tool.sh" kubernetes "$name")/$name" "$bin"
     entrypoint=("/usr/local/bin/$name")
-    tag=registry.k8s.io/sig-storage/$name:$(awk -v module="/external-${name#csi-}/" \
+    module=${name/snapshot-controller/csi-snapshotter}
+    tag=registry.k8s.io/sig-storage/$name:$(awk -v module="/external-${module#csi-}/v" \
       'index($1, module) && $2 {print $2}' "$hack/tools/kubernetes/go.mod")
     ;;
   suite-agnhost | suite-shell)

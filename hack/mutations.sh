@@ -218,3 +218,9 @@ mutation grace-never-ends $ledger \
 mutation tree-changes-within-a-segment $volume \
   $'needs this one.\n\t\tl.endSegment()' 'needs this one.' \
   $volume:TestAChangeOfTheTreeStartsASegment
+mutation job-fences-a-later-mount $volume \
+  'most != nil && current > *most' 'most != nil && current > *most+1' \
+  $volume:TestAWriterWithAMaxGenerationFencesNoLaterAttachment
+mutation deletion-overtakes-its-snapshot $volume \
+  'v.writer.treeChanges.Load() > 0' 'false' \
+  $volume:TestADeletionWaitsForASnapshotThatWasGivenUpHalfWay

@@ -28,7 +28,8 @@ trap 'kill "$supplier"' EXIT
 run_specs() {
   sed "s/FILE_SYSTEM/$1/" "$hack/storage-suite/class.yaml" >"$state/class.yaml"
   sed "s|CLASS|$state/class.yaml|" "$hack/storage-suite/driver.yaml" >"$state/driver.yaml"
-  "$bin/ginkgo" --silence-skips --timeout 3h --skip '\[(Feature:|Disruptive|Serial)' "${@:2}" \
+  "$bin/ginkgo" --silence-skips --timeout 3h \
+    --label-filter 'Feature: isSubsetOf {VolumeSnapshotDataSource, VolumeSourceXFS} && !Disruptive && !Serial' "${@:2}" \
     "$bin/storagesuite.test" -- -kubeconfig "$KUBECONFIG" -storage.testdriver "$state/driver.yaml"
 }
 

@@ -3,16 +3,12 @@ package v1alpha1
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
-	"strings"
 
 	"k8s.io/apimachinery/pkg/types"
 )
 
 // RecoverAnnotation, on an ECVolume, holds a RecoveryRequest.
 const RecoverAnnotation = "ecvolume.io/recover"
-
-const longestRecoveryID = 63
 
 // RecoveryRequest is a person's consent to give up what a volume's remaining shards cannot supply.
 //
@@ -37,13 +33,9 @@ func (r RecoveryRequest) String() string {
 // ParseRecoveryRequest reads the value of RecoverAnnotation.
 func ParseRecoveryRequest(text string) (RecoveryRequest, error) {
 	var request RecoveryRequest
-	decoder := json.NewDecoder(strings.NewReader(text))
-	decoder.DisallowUnknownFields()
-	switch err := decoder.Decode(&request); {
+	switch err := decodeRequest(text, &request, &request.ID); {
 	case err != nil:
 		return RecoveryRequest{}, err
-	case request.ID == "" || len(request.ID) > longestRecoveryID:
-		return RecoveryRequest{}, fmt.Errorf("its id must have 1 to %d bytes", longestRecoveryID)
 	case request.MaxLossBytes < 0:
 		return RecoveryRequest{}, errors.New("its maxLossBytes is negative")
 	}

@@ -15,7 +15,8 @@ var GroupVersion = schema.GroupVersion{Group: "ecvolume.io", Version: "v1alpha1"
 
 // AddToScheme registers this API's types.
 func AddToScheme(scheme *runtime.Scheme) error {
-	scheme.AddKnownTypes(GroupVersion, &ECVolume{}, &ECVolumeList{})
+	scheme.AddKnownTypes(GroupVersion, &ECVolume{}, &ECVolumeList{}, &ECSnapshot{}, &ECSnapshotList{},
+		&ECBackup{}, &ECBackupList{}, &ECSchedule{}, &ECScheduleList{})
 	metav1.AddToGroupVersion(scheme, GroupVersion)
 	return nil
 }

@@ -18,6 +18,7 @@ import (
 // +kubebuilder:validation:XValidation:rule="!has(self.minWriteShards) || [(has(self.n) ? self.n : has(self.__false__) ? self.__false__ : 0)].all(n, n <= self.k || self.minWriteShards >= self.k && self.minWriteShards > n - self.k && self.minWriteShards <= n)",message="write a minWriteShards that is at least k, more than n-k and at most n, or leave it out",fieldPath=".minWriteShards"
 // +kubebuilder:validation:XValidation:rule="(has(self.n) ? self.n : has(self.__false__) ? self.__false__ : 0) == (has(oldSelf.n) ? oldSelf.n : has(oldSelf.__false__) ? oldSelf.__false__ : 0)",messageExpression="'n cannot change: write n: %d, or copy the data to a new ECVolume'.format([(has(oldSelf.n) ? oldSelf.n : has(oldSelf.__false__) ? oldSelf.__false__ : 0)])"
 // +kubebuilder:validation:XValidation:rule="has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards) || self.minWriteShards == oldSelf.minWriteShards)",message="minWriteShards cannot change: write it as it was, or copy the data to a new ECVolume",fieldPath=".minWriteShards"
+// +kubebuilder:validation:XValidation:rule="has(self.source) == has(oldSelf.source) && (!has(self.source) || self.source == oldSelf.source)",message="source cannot change: write it as it was, or make a new ECVolume",fieldPath=".source"
 type ECVolumeSpec struct {
 	// N is the number of shards. It cannot change.
 	// +kubebuilder:validation:Minimum=2
@@ -50,6 +51,10 @@ type ECVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="!string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$') || quantity(string(self)).compareTo(quantity('1Mi')) >= 0",message="write a capacity of at least 1Mi, with its unit, such as 10Gi; a small m means thousandths, M means megabytes"
 	// +kubebuilder:validation:XValidation:rule="!string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$') || quantity(string(self)).compareTo(quantity('16Ti')) <= 0",message="write a capacity of at most 16Ti, and use several volumes for more"
 	Capacity resource.Quantity `json:"capacity"`
+
+	// Source makes the volume begin as a copy of a snapshot, another volume or a backup. It cannot change.
+	// +optional
+	Source *Source `json:"source,omitempty"`
 
 	// SparePercent is the extra room on each shard in which overwritten data is cleaned. It cannot change.
 	// +kubebuilder:default=20
@@ -108,32 +113,32 @@ type ECVolumeSpec struct {
 	// +optional
 	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
 
-	// Tolerations are given to the shard, repair and scrub pods.
+	// Tolerations are given to the pods of the shards and of the volume's Jobs.
 	// +listType=atomic
 	// +optional
 	Tolerations []corev1.Toleration `json:"tolerations,omitempty"`
 
-	// Resources are given to the shard, repair and scrub pods.
+	// Resources are given to the pods of the shards and of the volume's Jobs.
 	// +optional
 	Resources Resources `json:"resources,omitzero"`
 
-	// PriorityClassName is given to the shard, repair and scrub pods.
+	// PriorityClassName is given to the pods of the shards and of the volume's Jobs.
 	// +optional
 	PriorityClassName string `json:"priorityClassName,omitempty"`
 
-	// ImagePullSecrets are given to the shard, repair and scrub pods.
+	// ImagePullSecrets are given to the pods of the shards and of the volume's Jobs.
 	// +listType=atomic
 	// +optional
 	ImagePullSecrets []corev1.LocalObjectReference `json:"imagePullSecrets,omitempty"`
 
-	// PodLabels are added to the shard, repair and scrub pods.
+	// PodLabels are added to the pods of the shards and of the volume's Jobs.
 	// +kubebuilder:validation:MaxProperties=32
 	// +kubebuilder:validation:XValidation:rule="self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$') && size(key.split('/')[0]) <= 253)",message="write each key as a name of at most 63 letters, digits, dashes, underscores and dots, with or without a prefix such as example.com/"
 	// +kubebuilder:validation:XValidation:rule="self.all(key, !key.startsWith('ecvolume.io/') && !key.startsWith('batch.kubernetes.io/') && !(key in ['app.kubernetes.io/managed-by', 'app.kubernetes.io/component', 'job-name', 'controller-uid']))",message="the operator and Kubernetes find the pods by their own labels: leave out ecvolume.io/*, batch.kubernetes.io/*, app.kubernetes.io/managed-by, app.kubernetes.io/component, job-name and controller-uid"
 	// +optional
 	PodLabels map[string]LabelValue `json:"podLabels,omitempty"`
 
-	// PodAnnotations are added to the shard, repair and scrub pods.
+	// PodAnnotations are added to the pods of the shards and of the volume's Jobs.
 	// +kubebuilder:validation:MaxProperties=32
 	// +kubebuilder:validation:XValidation:rule="self.all(key, key.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$') && size(key.split('/')[0]) <= 253)",message="write each key as a name of at most 63 letters, digits, dashes, underscores and dots, with or without a prefix such as example.com/"
 	// +kubebuilder:validation:XValidation:rule="self.all(key, !key.startsWith('ecvolume.io/'))",message="the annotations under ecvolume.io/ are the operator's: leave them out"
@@ -157,15 +162,15 @@ func (s *ECVolumeSpec) Shards() int {
 	return int(max(s.N, s.BareN))
 }
 
-// DeletionPolicy says what becomes of the shards' PVCs when their ECVolume is deleted.
+// DeletionPolicy says what becomes of the data when its object is deleted.
 //
 // +kubebuilder:validation:Enum=Retain;Delete
 type DeletionPolicy string
 
 const (
-	// DeletionPolicyRetain keeps the PVCs, so that applying the manifest again brings the data back.
+	// DeletionPolicyRetain keeps it. Applying an ECVolume's manifest again brings its data back.
 	DeletionPolicyRetain DeletionPolicy = "Retain"
-	// DeletionPolicyDelete deletes the PVCs.
+	// DeletionPolicyDelete deletes it.
 	DeletionPolicyDelete DeletionPolicy = "Delete"
 )
 

@@ -17,7 +17,7 @@ const (
 	ConditionProvisioned = "Provisioned"
 	// ConditionResized is true while the shards' PVCs are sized for spec.capacity.
 	ConditionResized = "Resized"
-	// ConditionSpacious is false while a shard's disk is full, or has too little left for the volume's capacity.
+	// ConditionSpacious is false while a shard's disk is full, or has too little left for the volume's capacity or its snapshots.
 	ConditionSpacious = "Spacious"
 	// ConditionResponsive is false while a mounted volume's I/O waits, and says for what. It is unknown while the
 	// engine cannot be asked, and absent while there is none.
@@ -30,6 +30,7 @@ type Phase string
 // The phases of a volume.
 const (
 	PhaseProvisioning Phase = "Provisioning" // not formatted yet
+	PhaseCopying      Phase = "Copying"      // not yet a whole copy of its source
 	PhaseHealthy      Phase = "Healthy"
 	PhaseDegraded     Phase = "Degraded"     // short of shards, but it can be read and written
 	PhaseRepairing    Phase = "Repairing"    // a repair Job is running
@@ -57,11 +58,11 @@ type ECVolumeStatus struct {
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
 
-	// Phase is Provisioning, Healthy, Degraded, Repairing, WritesPaused, Unavailable or Terminating.
+	// Phase is Provisioning, Copying, Healthy, Degraded, Repairing, WritesPaused, Unavailable or Terminating.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
 
-	// Conditions include Ready, Readable, Redundant, Provisioned, Resized, Spacious and ClaimBound, and Responsive while the volume is mounted.
+	// Conditions include Ready, Readable, Redundant, Provisioned, Resized, Spacious and ClaimBound, Filled if the volume has a source, and Responsive while it is mounted.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -100,6 +101,23 @@ type ECVolumeStatus struct {
 	// +listType=atomic
 	// +optional
 	Shards []ShardStatus `json:"shards,omitempty"`
+
+	// Snapshots are the names of those that the shards list, the oldest first.
+	// +listType=atomic
+	// +optional
+	Snapshots []string `json:"snapshots,omitempty"`
+
+	// SnapshotBytes is the size of the data that only snapshots hold, as the volume's last writer gave it.
+	// +optional
+	SnapshotBytes int64 `json:"snapshotBytes,omitempty"`
+
+	// Copy is how far the copy of the source is, until it is whole.
+	// +optional
+	Copy *CopyStatus `json:"copy,omitempty"`
+
+	// LastRevert is the request for a revert that was answered last.
+	// +optional
+	LastRevert *RevertStatus `json:"lastRevert,omitempty"`
 
 	// Repair is the repair that is running.
 	// +optional

@@ -45,6 +45,7 @@ spec:
           args:
             - --csi-address=/dev/shm/csi.sock
             - --extra-create-metadata
+            - --timeout=1m
             - --leader-election
           securityContext: *restricted
           resources: *small
@@ -55,6 +56,16 @@ spec:
             - --handle-volume-inuse-error=false
             - --resize-timeout=30s
             - --retry-interval-max=30s
+            - --leader-election
+          securityContext: *restricted
+          resources: *small
+        # On a cluster without the snapshot CRDs it waits for them.
+        - name: snapshotter
+          image: registry.k8s.io/sig-storage/csi-snapshotter:v8.6.0
+          args:
+            - --csi-address=/dev/shm/csi.sock
+            - --extra-create-metadata
+            - --retry-interval-max=1m
             - --leader-election
           securityContext: *restricted
           resources: *small

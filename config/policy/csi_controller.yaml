@@ -11,6 +11,10 @@ spec:
         resources: [persistentvolumes, persistentvolumeclaims, persistentvolumeclaims/status]
         apiVersions: [v1]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [snapshot.storage.k8s.io]
+        resources: [volumesnapshots, volumesnapshotcontents, volumesnapshotcontents/status]
+        apiVersions: ["*"]
+        operations: [UPDATE]
   matchConditions:
     - name: csi-controller
       expression: request.userInfo.username.matches('^system:serviceaccount:[^:]+:ecvolume-csi-controller$')
@@ -20,11 +24,15 @@ spec:
       expression: |-
         request.kind.kind != 'PersistentVolume' ||
         [dyn(oldObject), dyn(object)].all(o, o == null || o.spec.?csi.?driver.orValue('') == 'ecvolume.io')
-    # Kubernetes deletes an object whose owner does not exist.
-    - message: ecvolume's CSI controller may change neither a PVC's spec nor its owners
+    - message: ecvolume's CSI controller may touch only the VolumeSnapshotContents of its own driver
       reason: Forbidden
       expression: |-
-        request.kind.kind != 'PersistentVolumeClaim' ||
+        request.kind.kind != 'VolumeSnapshotContent' || [dyn(oldObject), dyn(object)].all(o, o.spec.driver == 'ecvolume.io')
+    # Kubernetes deletes an object whose owner does not exist.
+    - message: ecvolume's CSI controller may change neither the spec nor the owners of a PVC or a VolumeSnapshot
+      reason: Forbidden
+      expression: |-
+        !(request.kind.kind in ['PersistentVolumeClaim', 'VolumeSnapshot']) ||
         object.spec == oldObject.spec && object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -39,7 +39,7 @@ spec:
       reason: Forbidden
       expression: |-
         variables.kind != 'Pod' ||
-        variables.ours && variables.components.all(c, c in ['shard', 'repair', 'scrub', 'attachment']) ||
+        variables.ours && variables.components.all(c, c in ['shard', 'repair', 'scrub', 'snapshot', 'copy', 'backup', 'attachment']) ||
         request.operation == 'DELETE' &&
           variables.old.metadata.?ownerReferences.orValue([]).exists(r, r.?controller.orValue(false)) &&
           variables.old.spec.?volumes.orValue([]).exists(v, has(v.persistentVolumeClaim) || has(v.ephemeral))

@@ -15,9 +15,10 @@ spec:
     - messageExpression: "'Secret ' + params.metadata.name + ' does not belong to this ECVolume; delete it or choose another name'"
       reason: Forbidden
       expression: |-
-        !['-shard-tls', '-client-tls'].exists(end, params.metadata.name == object.metadata.?labels[?'ecvolume.io/volume'].orValue('') + end) ||
+        !['-shard-tls', '-client-tls'].exists(end, params.metadata.name.endsWith(end)) ||
         !(request.kind.kind == 'Job' ? dyn(object).spec.template.spec : dyn(object).spec).?volumes.orValue([])
-          .exists(v, v.?secret.?secretName.orValue('') == params.metadata.name)
+          .exists(v, v.?secret.?secretName.orValue('') == params.metadata.name && (v.name == 'from-tls' ||
+            ['-shard-tls', '-client-tls'].exists(end, params.metadata.name == object.metadata.?labels[?'ecvolume.io/volume'].orValue('') + end)))
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

@@ -64,14 +64,16 @@ spec:
       expression: |-
         !('envFrom' in variables.containerFields) && (!('env' in variables.containerFields) ||
           variables.containers.all(c, c.?env.orValue([]).all(e, !e.?valueFrom.?secretKeyRef.hasValue() && !e.?valueFrom.?configMapKeyRef.hasValue())))
-    - message: a shard, repair or scrub pod may mount only its volume's Secrets and shards
+    - message: a pod of a shard or a Job may mount only its volume's Secrets and shards, a source's keys, and a Secret named ecvolume-store
       reason: Forbidden
       expression: |-
         variables.isAttachment || variables.volumes.all(v, has(v.emptyDir) || has(v.downwardAPI) ||
           has(v.secret) && v.secret.secretName in [variables.volume + '-shard-tls', variables.volume + '-client-tls'] ||
+          has(v.secret) && v.name == 'from-tls' && v.secret.secretName.endsWith('-client-tls') ||
+          has(v.secret) && (v.secret.secretName + '-').startsWith('ecvolume-store-') ||
           has(v.persistentVolumeClaim) && v.persistentVolumeClaim.claimName.startsWith(variables.volume + '-shard-') &&
             v.persistentVolumeClaim.claimName.substring(size(variables.volume)).matches('^-shard-[0-9]+-[0-9]+$'))
-    - message: a shard, repair or scrub pod may have no privilege
+    - message: a pod of a shard or a Job may have no privilege
       reason: Forbidden
       expression: |-
         variables.isAttachment || variables.containers.map(c, c.?securityContext.orValue({})).all(own,

@@ -3,7 +3,7 @@ groups:
   - name: ecvolume
     rules:
       - alert: ECVolumeNotReady
-        expr: ecvolume_ready == 0
+        expr: ecvolume_ready == 0 unless ecvolume_copying == 1
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -58,6 +58,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Repairs or scrubs are failing.
+      - alert: ECVolumeSnapshotsNeedSpace
+        expr: ecvolume_snapshot_bytes and ecvolume_snapshot_space_short == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The snapshots of {{ $labels.namespace }}/{{ $labels.volume }} hold {{ $value | humanize1024 }}B, and its disks are running short.
+      - alert: ECVolumeScheduleFailing
+        expr: ecvolume_schedule_last_success_timestamp_seconds and ecvolume_schedule_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Schedule {{ $labels.namespace }}/{{ $labels.schedule }} is failing.
+            {{ if gt $value 0.0 }}It last succeeded at {{ $value | humanizeTimestamp }}.{{ else }}It has not succeeded for all its PVCs.{{ end }}
       - alert: ECVolumeOperatorDown
         expr: absent(up{job="ecvolume-operator"} == 1)
         for: 10m

@@ -60,6 +60,34 @@ rules:
 - apiGroups:
   - ecvolume.io
   resources:
+  - ecbackups
+  - ecsnapshots
+  verbs:
+  - create
+  - delete
+  - get
+  - list
+  - patch
+  - watch
+- apiGroups:
+  - ecvolume.io
+  resources:
+  - ecbackups/status
+  - ecschedules/status
+  - ecsnapshots/status
+  verbs:
+  - patch
+- apiGroups:
+  - ecvolume.io
+  resources:
+  - ecschedules
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - ecvolume.io
+  resources:
   - ecvolumes
   verbs:
   - get

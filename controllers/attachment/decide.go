@@ -80,7 +80,7 @@ func decideStart(seen observed) step {
 	switch {
 	case seen.obstacle() != "":
 		return refuse
-	case seen.nodeIsLost() || seen.volume.Status.VolumeID == "":
+	case seen.nodeIsLost() || seen.volume.Status.VolumeID == "" || csi.AwaitsCopy(seen.volume) || seen.awaitsRevert():
 		return wait
 	}
 	return startPod

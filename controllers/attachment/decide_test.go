@@ -67,6 +67,8 @@ func TestDecide(t *testing.T) {
 		"ReadWriteMany": {changes{unadopted, func(o *observed) {
 			o.pv.Spec.AccessModes = []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce, corev1.ReadWriteMany}
 		}}, refuse},
+		"a copy that is not whole":          {changes{unserved, noPod, func(o *observed) { o.volume.Spec.Source = &v1alpha1.Source{Snapshot: "monday"} }}, wait},
+		"a revert that has no answer":       {changes{unserved, noPod, func(o *observed) { o.volume.Annotations = map[string]string{v1alpha1.RevertAnnotation: "{}"} }}, wait},
 		"adopted":                           {changes{unserved, noPod}, startPod},
 		"no ECVolume":                       {changes{unserved, noPod, func(o *observed) { o.volume = nil }}, refuse},
 		"not formatted":                     {changes{unserved, noPod, func(o *observed) { o.volume.Status.VolumeID = "" }}, wait},

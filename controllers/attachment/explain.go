@@ -35,6 +35,9 @@ func whyWaiting(next step, seen observed) []waits.Wait {
 			}
 		}
 	}
+	if seen.pod == nil && seen.awaitsRevert() {
+		return attaching("The volume is attached once ECVolume %s has been reverted", client.ObjectKeyFromObject(seen.volume))
+	}
 	if seen.pod == nil {
 		return attaching("The volume is attached once the shards of ECVolume %s are formatted", client.ObjectKeyFromObject(seen.volume))
 	}

@@ -9,6 +9,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
@@ -123,6 +124,10 @@ func (o observed) obstacle() string {
 		return fmt.Sprintf("ECVolume %s is being deleted", key)
 	}
 	return ""
+}
+
+func (o observed) awaitsRevert() bool {
+	return o.volume != nil && metav1.HasAnnotation(o.volume.ObjectMeta, v1alpha1.RevertAnnotation)
 }
 
 func (o observed) adopted() bool { return controllerutil.ContainsFinalizer(o.attachment, finalizer) }

@@ -4,9 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"math"
-	"net"
 	"path"
-	"strconv"
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
@@ -22,7 +20,6 @@ import (
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
-	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 const (
@@ -128,8 +125,9 @@ func newContainer(image string, volume *v1alpha1.ECVolume, generation uint32) co
 			"--config=" + path.Join(configDir, configFile),
 			"--tls-dir=" + credentialsDir,
 			fmt.Sprint("--metrics-listen=:", names.MetricsPort),
+			fmt.Sprint("--control-listen=:", names.ControlPort),
 		},
-		Ports:           []corev1.ContainerPort{{Name: "metrics", ContainerPort: names.MetricsPort}},
+		Ports:           []corev1.ContainerPort{{Name: "metrics", ContainerPort: names.MetricsPort}, {Name: "control", ContainerPort: names.ControlPort}},
 		SecurityContext: &corev1.SecurityContext{Privileged: new(true), RunAsUser: new(int64(0))},
 		// No limit: the engine bounds its own memory, and killing it takes the disk from its pod.
 		Resources: corev1.ResourceRequirements{Requests: corev1.ResourceList{
@@ -149,24 +147,6 @@ func newContainer(image string, volume *v1alpha1.ECVolume, generation uint32) co
 			{Name: "config", MountPath: configDir, ReadOnly: true},
 		},
 	}
-}
-
-// EngineAddress returns where a volume's latest engine says what it waits for, given the volume's attachment pods.
-// It is empty if none is running.
-func EngineAddress(pods []corev1.Pod) (address string) {
-	var latest uint64
-	for i := range pods {
-		pod := &pods[i]
-		generation, err := strconv.ParseUint(pod.Annotations[generationAnnotation], 10, 32)
-		if err != nil || generation < latest {
-			continue
-		}
-		// An earlier engine, left on a lost node, does not speak for the volume even before its successor runs.
-		if latest, address = generation, ""; pod.Status.PodIP != "" && !storage.Ended(pod) {
-			address = net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(names.MetricsPort))
-		}
-	}
-	return address
 }
 
 // failureOf gives an ended pod's last words.

@@ -22,6 +22,8 @@ type observed struct {
 	nameTaken bool
 	// attachedTo is a node that the volume is attached to, if there is one.
 	attachedTo string
+	// snapshot is an ECSnapshot that deleting the volume would destroy, if there is one.
+	snapshot string
 }
 
 type step string
@@ -38,9 +40,10 @@ const (
 )
 
 const (
-	reasonPending   = "Pending"
-	reasonNameTaken = "NameTaken"
-	reasonRefused   = "Refused"
+	reasonPending      = "Pending"
+	reasonNameTaken    = "NameTaken"
+	reasonHasSnapshots = "HasSnapshots"
+	reasonRefused      = "Refused"
 )
 
 // decide returns the next step and, if that is to wait, the condition to report.
@@ -98,6 +101,8 @@ func decideDeletion(seen observed) (step, metav1.Condition) {
 		return wait, notBound(reasonPending, "The volume is deleted once no pod names PVC %s", seen.claim.Name)
 	case owned && seen.pv != nil && !isDeleted(seen.pv):
 		return do(deletePV)
+	case seen.snapshot != "":
+		return wait, notBound(reasonHasSnapshots, "The volume is deleted with its last snapshot. Until then it keeps its shards, for ECSnapshot %s and any others", seen.snapshot)
 	}
 	return do(release)
 }

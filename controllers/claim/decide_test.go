@@ -57,6 +57,7 @@ func TestDecide(t *testing.T) {
 		"only the spec has grown":         {changes{func(o *observed) { o.volume.Spec.Capacity = resource.MustParse("2Gi") }}, wait, "Bound"},
 		"the PV was removed by force":     {changes{noPV}, createPV, ""},
 
+		"a snapshot outlives the PVC": {changes{provisioned, deleted, noClaim, noPV, func(o *observed) { o.snapshot = "monday" }}, wait, "HasSnapshots"},
 		"the PVC is being deleted":    {changes{claimDeleted, grown}, wait, "ClaimDeleted"},
 		"the cache lacks the PVC":     {changes{noClaim}, wait, "Pending"},
 		"released, but attached":      {changes{noClaim, pvIs(corev1.VolumeReleased), attached}, wait, "Pending"},

@@ -2,6 +2,7 @@ package claim
 
 import (
 	"context"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -63,4 +64,17 @@ func (o observer) claim(ctx context.Context, key client.ObjectKey) (*corev1.Pers
 		return nil, client.IgnoreNotFound(err)
 	}
 	return claim, nil
+}
+
+// takenSnapshot names one of the ECSnapshots that a volume's shards have, or may have.
+func takenSnapshot(ctx context.Context, reader client.Reader, volume *v1alpha1.ECVolume) (string, error) {
+	var snapshots v1alpha1.ECSnapshotList
+	err := reader.List(ctx, &snapshots, client.InNamespace(volume.Namespace))
+	for i := range snapshots.Items {
+		snapshot, id := &snapshots.Items[i], volume.Status.VolumeID
+		if snapshot.Spec.Volume == volume.Name && (id != "" && snapshot.Status.VolumeID == id || slices.Contains(volume.Status.Snapshots, snapshot.Name)) {
+			return snapshot.Name, nil
+		}
+	}
+	return "", err
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/attachment"
+	"github.com/ecvolume/ecvolume/controllers/state"
 	"github.com/ecvolume/ecvolume/controllers/waits"
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
@@ -31,6 +32,8 @@ const conditionBound = "ClaimBound"
 type reconciler struct {
 	client.Client
 	observer
+	// live is asked before a volume is let go.
+	live   client.Reader
 	events events.EventRecorder
 }
 
@@ -51,7 +54,8 @@ func Setup(manager ctrl.Manager) error {
 	return errors.Join(
 		watch("claim").
 			Watches(&storagev1.VolumeAttachment{}, handler.EnqueueRequestsFromMapFunc(volumeOfAttachment)).
-			Complete(&reconciler{Client: manager.GetClient(), observer: o, events: recorder}),
+			Watches(&v1alpha1.ECSnapshot{}, handler.EnqueueRequestsFromMapFunc(state.VolumeOfSnapshot)).
+			Complete(&reconciler{Client: manager.GetClient(), live: manager.GetAPIReader(), observer: o, events: recorder}),
 		watch("claim-events").
 			Complete(&messenger{observer: o, live: manager.GetAPIReader(), announcer: waits.NewAnnouncer(recorder, clock.RealClock{})}),
 	)
@@ -88,6 +92,9 @@ func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.
 		return ctrl.Result{}, client.IgnoreNotFound(err)
 	}
 	seen, err := r.observe(ctx, volume)
+	if err == nil && isDeleted(volume) && volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete {
+		seen.snapshot, err = takenSnapshot(ctx, r.live, volume)
+	}
 	if err != nil {
 		return ctrl.Result{}, err
 	}
@@ -152,7 +159,7 @@ func (r *reconciler) report(ctx context.Context, volume *v1alpha1.ECVolume, repo
 	if err := r.Status().Patch(ctx, volume, patch); err != nil {
 		return err
 	}
-	if report.Reason == reasonNameTaken || report.Reason == reasonRefused {
+	if report.Reason == reasonNameTaken || report.Reason == reasonRefused || report.Reason == reasonHasSnapshots {
 		r.events.Eventf(volume, nil, corev1.EventTypeWarning, report.Reason, "Claim", "%s", report.Message)
 	}
 	return nil

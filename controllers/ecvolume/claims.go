@@ -3,7 +3,9 @@ package ecvolume
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
+	"slices"
 	"strconv"
 
 	corev1 "k8s.io/api/core/v1"
@@ -13,6 +15,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
@@ -23,12 +27,30 @@ const (
 	codeAnnotation = "ecvolume.io/code"
 	// capacityAnnotation is the volume's capacity, in bytes, for which the PVC was made.
 	capacityAnnotation = "ecvolume.io/capacity"
+	// sourceAnnotation is the spec.source that the volume was made from, if any.
+	sourceAnnotation = "ecvolume.io/source"
 	// admittedAnnotation marks a disk that was formatted or repaired into the volume. One such mark rules out formatting.
 	admittedAnnotation = "ecvolume.io/admitted"
 )
 
 func (s *subject) code() string {
 	return fmt.Sprintf("n: %d, k: %d, t: %d", s.volume.Spec.Shards(), s.volume.Spec.K, s.volume.Spec.T)
+}
+
+func (s *subject) source() string {
+	text, _ := json.Marshal(s.volume.Spec.Source) // strings always encode
+	return string(text)
+}
+
+// mismatch finds PVCs that were retained from an ECVolume of this name, and are not what this one asks for.
+func (s *subject) mismatch() decide.Obstacle {
+	if s.volume.Spec.Source == nil || s.volume.Status.VolumeID != "" || !slices.ContainsFunc(s.claims.Items, func(claim corev1.PersistentVolumeClaim) bool {
+		return claim.DeletionTimestamp == nil && claim.Annotations[sourceAnnotation] != s.source()
+	}) {
+		return s.codeMismatch()
+	}
+	return decide.Obstacle{Reason: "SourceMismatch", Message: fmt.Sprintf("PVCs were retained from a volume of this name that had another source, or none. To get "+
+		"its data back, delete this ECVolume and apply it without a source. To start afresh, delete the PVCs labelled %s=%s.", names.VolumeLabel, s.key.Name)}
 }
 
 // codeMismatch finds PVCs that were retained from an ECVolume of this name with another code.
@@ -44,7 +66,7 @@ func (s *subject) codeMismatch() decide.Obstacle {
 	if mismatch == nil {
 		return decide.Obstacle{}
 	}
-	return decide.Obstacle{Reason: "CodeMismatch", Message: clip(fmt.Sprintf("PVC %s was retained from a volume with %s. To get its data back, delete this "+
+	return decide.Obstacle{Reason: "CodeMismatch", Message: state.Clip(fmt.Sprintf("PVC %s was retained from a volume with %s. To get its data back, delete this "+
 		"ECVolume and apply it with that code. To start afresh, delete the PVCs labelled %s=%s.",
 		mismatch.Name, mismatch.Annotations[codeAnnotation], names.VolumeLabel, s.key.Name))}
 }
@@ -60,10 +82,10 @@ func (d *disks) act(ctx context.Context, plan decide.Plan) {
 			d.report.event(nil, corev1.EventTypeNormal, "Formatted", fmt.Sprintf("Formatted the shards as volume %s", d.id))
 		}
 	}
-	var rules allowance
+	var rules workload.Allowance
 	if len(plan.NewDisks) > 0 {
 		var err error
-		rules, err = readAllowance(ctx, d.api.live, d.key.Namespace)
+		rules, err = workload.ReadAllowance(ctx, d.api.live, d.key.Namespace)
 		d.api.did(err)
 	}
 	for _, disk := range plan.NewDisks {
@@ -89,21 +111,23 @@ func (d *disks) act(ctx context.Context, plan decide.Plan) {
 	}
 }
 
-func (d *disks) newClaim(disk decide.NewDisk, rules allowance) *corev1.PersistentVolumeClaim {
+func (d *disks) newClaim(disk decide.NewDisk, rules workload.Allowance) *corev1.PersistentVolumeClaim {
 	// A replacement is made for the capacity in force, so that growth which cannot happen does not block healing.
 	capacity := cmp.Or(d.observed.Room, d.observed.Capacity)
-	least := rules.ruleFor(corev1.ResourceStorage).least
 	claim := &corev1.PersistentVolumeClaim{
 		ObjectMeta: d.shardMeta(disk.Index, disk.Incarnation),
 		Spec: corev1.PersistentVolumeClaimSpec{
 			AccessModes:      []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
 			StorageClassName: d.storageClass,
-			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(max(diskBytes(d.observed, capacity), least.Value()))},
+			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(max(diskBytes(d.observed, capacity), d.observed.DiskBytesForData(), rules.LeastStorage()))},
 		},
 	}
 	// With an owner, a cascading delete would defeat Retain.
 	claim.OwnerReferences = nil
 	claim.Annotations = map[string]string{idAnnotation: d.id.String(), codeAnnotation: d.code(), capacityAnnotation: strconv.FormatInt(capacity, 10)}
+	if d.volume.Spec.Source != nil {
+		claim.Annotations[sourceAnnotation] = d.source()
+	}
 	return claim
 }
 
@@ -121,9 +145,7 @@ func (d *disks) patchClaim(ctx context.Context, name string, change func(*corev1
 	return d.api.client.Patch(ctx, after, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 }
 
-// diskBytes is the size of a shard's PVC. A file system keeps part of it for its journal, its tables and root.
+// diskBytes is the size of a shard's PVC.
 func diskBytes(v *decide.Volume, capacity int64) int64 {
-	const mebibyte, fixedOverhead = 1 << 20, 64 << 20
-	files := volume.ShardBytes(capacity, v.K, v.SparePercent)
-	return (files + files/10 + fixedOverhead + mebibyte - 1) / mebibyte * mebibyte
+	return decide.DiskFor(volume.ShardBytes(capacity, v.K, v.SparePercent))
 }

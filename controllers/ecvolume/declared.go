@@ -9,7 +9,9 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 )
 
 // declared is what an ECVolume itself says about its volume.
@@ -28,7 +30,9 @@ func declared(volume *v1alpha1.ECVolume, now time.Time) decide.Volume {
 		ReadableSince: now,
 		Capacity:      spec.Capacity.Value(),
 		Created:       volume.CreationTimestamp.Time,
-		ScrubRequest:  clip(volume.Annotations[v1alpha1.ScrubAnnotation]),
+		ScrubRequest:  state.Clip(volume.Annotations[v1alpha1.ScrubAnnotation]),
+		Snapshots:     status.Snapshots,
+		AwaitsCopy:    csi.AwaitsCopy(volume),
 		ScrubInterval: duration(spec.Scrub.Interval),
 	}
 	if readable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReadable); readable != nil && readable.Status == metav1.ConditionTrue {

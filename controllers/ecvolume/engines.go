@@ -17,6 +17,7 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/attachment"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
 	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
@@ -36,14 +37,18 @@ const (
 	engineRate = 100
 )
 
-// reportEngine sets the condition Responsive from what the volume's engine last said.
+// reportEngine sets the condition Responsive, and the snapshots' size, from what the volume's engine last said.
 func (p *pass) reportEngine(ctx context.Context) error {
 	var pods corev1.PodList
 	if err := p.api.client.List(ctx, &pods, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
 		return err
 	}
-	if address := attachment.EngineAddress(pods.Items); address != "" {
-		p.operator.engines.news(p.key, engineTarget{address, p.id}).Report(p.report.status)
+	if address := attachment.LatestEngine(pods.Items).Address(names.MetricsPort); address != "" {
+		heard := p.operator.engines.ask(p.key, engineTarget{address, p.id})
+		cmp.Or(heard.news.Load(), &decide.EngineNews{}).Report(p.report.status)
+		if held := heard.snapshotBytes.Load(); held != nil && len(p.report.status.Snapshots) > 0 {
+			p.report.status.SnapshotBytes = max(*held, 0)
+		}
 		return nil
 	}
 	p.operator.engines.forget(p.key)
@@ -82,7 +87,13 @@ type engineWatcher struct {
 	askWait func(context.Context, string, shardserver.VolumeID) (engine.Wait, error)
 	turns   *rate.Limiter
 
-	errands[engineTarget, atomic.Pointer[decide.EngineNews]]
+	errands[engineTarget, engineAnswers]
+}
+
+type engineAnswers struct {
+	news atomic.Pointer[decide.EngineNews]
+	// snapshotBytes changes with every write, so it wakes nobody.
+	snapshotBytes atomic.Pointer[int64]
 }
 
 func newEngineWatcher() *engineWatcher {
@@ -91,22 +102,17 @@ func newEngineWatcher() *engineWatcher {
 	return w
 }
 
-// news returns what is known of an engine, and starts to watch it in place of any other of that volume's.
-func (w *engineWatcher) news(volume types.NamespacedName, target engineTarget) decide.EngineNews {
-	return *cmp.Or(w.ask(volume, target).Load(), &decide.EngineNews{})
-}
-
-func (w *engineWatcher) watch(ctx context.Context, target engineTarget, latest *atomic.Pointer[decide.EngineNews], wake func()) {
+func (w *engineWatcher) watch(ctx context.Context, target engineTarget, latest *engineAnswers, wake func()) {
 	var listener decide.EngineListener
 	for w.turns.Wait(ctx) == nil {
 		before := listener.News
-		if wait, err := w.waitOf(ctx, target); err != nil {
+		if wait, err := w.waitOf(ctx, target, latest); err != nil {
 			listener.Miss(time.Now())
 		} else {
 			listener.Hear(time.Now(), wait)
 		}
 		if news := listener.News; news != before {
-			latest.Store(&news)
+			latest.news.Store(&news)
 			wake()
 		}
 		period := enginePeriod
@@ -119,12 +125,13 @@ func (w *engineWatcher) watch(ctx context.Context, target engineTarget, latest *
 	}
 }
 
-func (w *engineWatcher) waitOf(ctx context.Context, target engineTarget) (decide.Obstacle, error) {
+func (w *engineWatcher) waitOf(ctx context.Context, target engineTarget, latest *engineAnswers) (decide.Obstacle, error) {
 	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
 	wait, err := w.askWait(ctx, target.address, target.volume)
+	latest.snapshotBytes.Store(wait.SnapshotBytes)
 	if err != nil || wait.Reason == "" {
 		return decide.Obstacle{}, err
 	}
-	return decide.Obstacle{Reason: engine.StatusReason(wait.Reason), Message: clip("I/O is waiting: " + wait.Words)}, nil
+	return decide.Obstacle{Reason: engine.StatusReason(wait.Reason), Message: state.Clip("I/O is waiting: " + wait.Words)}, nil
 }

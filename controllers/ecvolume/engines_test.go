@@ -1,6 +1,7 @@
 package ecvolume
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -13,6 +14,7 @@ import (
 	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
+	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -45,7 +47,8 @@ func TestAThousandEnginesCostBoundedWorkAndOneWakeEach(t *testing.T) {
 			t.Fatal(err)
 		}
 		status := func(i int) metav1.ConditionStatus {
-			return w.news(types.NamespacedName{Name: fmt.Sprint(i)}, engineTarget{address: []string{"idle", "silent"}[i%2]}).Status
+			heard := w.ask(types.NamespacedName{Name: fmt.Sprint(i)}, engineTarget{address: []string{"idle", "silent"}[i%2]})
+			return cmp.Or(heard.news.Load(), &decide.EngineNews{}).Status
 		}
 		for i := range volumes {
 			status(i)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
 	"github.com/ecvolume/ecvolume/internal/base/size"
 )
 
@@ -36,7 +37,7 @@ func growthOf(claim *corev1.PersistentVolumeClaim) decide.Growth {
 		case corev1.PersistentVolumeClaimControllerResizeError, corev1.PersistentVolumeClaimNodeResizeError:
 			// The error of an earlier request stays until the driver has tried this one.
 			if allocated.Equal(*request) {
-				growth.Problem = clip(cmp.Or(condition.Message, "its driver gave no reason"))
+				growth.Problem = state.Clip(cmp.Or(condition.Message, "its driver gave no reason"))
 			}
 		default:
 		}
@@ -57,7 +58,7 @@ func (d *disks) resize(ctx context.Context, resize decide.Resize) {
 		// This cluster lets no request shrink. Without its mark the request is not tried again.
 		d.api.did(d.patchClaim(ctx, disk.Name, func(claim *corev1.PersistentVolumeClaim) { delete(claim.Annotations, askedBytesAnnotation) }))
 	case refused:
-		d.cannotGrow = cmp.Or(d.cannotGrow, decide.Obstacle{Reason: v1alpha1.ReasonExpansionRefused, Message: clip(err.Error())})
+		d.cannotGrow = cmp.Or(d.cannotGrow, decide.Obstacle{Reason: v1alpha1.ReasonExpansionRefused, Message: state.Clip(err.Error())})
 	case d.api.did(err):
 		d.report.event(named(d.claims.Items, disk.Name), corev1.EventTypeNormal, "Resizing", fmt.Sprintf("Asked PVC %s for %s", disk.Name, size.Format(resize.Bytes)))
 	}

@@ -37,14 +37,24 @@ var _ = Describe("A size that cannot be had", func() {
 		failed.Status.AllocatedResources = failed.Spec.Resources.Requests
 		failed.Status.Conditions = []corev1.PersistentVolumeClaimCondition{{Type: corev1.PersistentVolumeClaimControllerResizeError, Status: corev1.ConditionTrue, Message: "the pool is full"}}
 		Expect(env.Client.Status().Update(ctx, failed)).To(Succeed())
-		Eventually(v.status).Should(haveMessage(v1alpha1.ConditionResized, v1alpha1.ReasonExpansionFailed, "the pool is full"))
+		// Before 1.32 the server drops that field, and lets no request fall.
+		takesBack := failed.Status.AllocatedResources != nil
+		if takesBack {
+			Eventually(v.status).Should(haveMessage(v1alpha1.ConditionResized, v1alpha1.ReasonExpansionFailed, "the pool is full"))
+		}
 
 		tamper(wipe, "data-shard-0-1")
 		Eventually(v.status).Should(beWhole("data-shard-0-2"))
 		Expect(requestOf("data-shard-0-2")).To(Equal(before))
 
 		patch(v.object(), `{"spec":{"capacity":"1Gi"}}`)
-		Eventually(claims).Should(HaveEach(WithTransform(requestOf, MatchRegexp(`^[89]\d\dMi$`))))
+		lowered := WithTransform(requestOf, MatchRegexp(`^[89]\d\dMi$`))
+		if takesBack {
+			Eventually(claims).Should(HaveEach(lowered))
+		} else {
+			Eventually(current(claim("data-shard-1-1"))).Should(HaveField("Annotations", Not(HaveKey("ecvolume.io/asked-bytes"))))
+			Eventually(claims).Should(ContainElement(And(Equal("data-shard-0-2"), lowered)))
+		}
 		for _, name := range claims() {
 			patch := `{"status":{"capacity":{"storage":"` + requestOf(name) + `"}}}`
 			Expect(env.Client.Status().Patch(ctx, claim(name), client.RawPatch(apitypes.MergePatchType, []byte(patch)))).To(Succeed())

@@ -11,9 +11,12 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 // health asks the shards how they are.
@@ -51,12 +54,29 @@ func (h health) question(keys pki.KeyPair) question {
 	if job := h.job(repairJobs); job != nil {
 		fmt.Fprintln(&stamp, job.UID, v.Repair == nil)
 	}
+	fmt.Fprintln(&stamp, h.changesToManifest())
 	q.Stamp = stamp.String()
 
 	if !v.Formatted {
 		q.Format = &shardset.FormatOptions{K: v.K, T: int(h.volume.Spec.T), Capacity: v.Room, SparePercent: v.SparePercent, MinWriteShards: v.W}
 	}
 	return q
+}
+
+// changesToManifest identifies the snapshots and copies that are done, so that the shards are asked after each.
+func (h health) changesToManifest() (ended []string) {
+	for i := range h.jobs.Items {
+		if job := &h.jobs.Items[i]; slices.Contains([]string{names.SnapshotComponent, names.CopyComponent}, job.Labels[names.ComponentLabel]) && workload.JobEnd(job) != nil {
+			ended = append(ended, string(job.UID))
+		}
+	}
+	for i := range h.snapshots.Items {
+		if snapshot := &h.snapshots.Items[i]; snapshot.Status.CreationTime != nil {
+			ended = append(ended, string(snapshot.UID))
+		}
+	}
+	slices.Sort(ended)
+	return ended
 }
 
 // hear adds the shards' answer, if there is one yet, to what was observed.
@@ -67,7 +87,7 @@ func (h health) hear(ctx context.Context, a *answer) {
 	v, log := h.observed, ctrl.LoggerFrom(ctx)
 	v.Surveyed = true
 	if a.err != nil {
-		h.api.failure = decide.Obstacle{Reason: "FormatFailed", Message: clip(a.err.Error())}
+		h.api.failure = decide.Obstacle{Reason: "FormatFailed", Message: state.Clip(a.err.Error())}
 	}
 	v.JustFormatted = a.formatted
 	v.Formatted = v.Formatted || a.formatted
@@ -79,6 +99,10 @@ func (h health) hear(ctx context.Context, a *answer) {
 		v.W, v.SparePercent = a.health.MinWriteShards, a.health.SparePercent
 		if v.Room == 0 || a.health.Capacity >= v.Room+shardset.PageSize {
 			v.Room = a.health.Capacity
+		}
+		v.Snapshots, v.Origin = nil, a.health.Origin
+		for _, snapshot := range a.health.Tree.Snapshots() {
+			v.Snapshots = append(v.Snapshots, snapshot.Name)
 		}
 		h.report.status.AttachmentGeneration = max(h.report.status.AttachmentGeneration, int64(a.health.Generation))
 	}

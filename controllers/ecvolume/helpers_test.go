@@ -53,7 +53,13 @@ var _ = BeforeEach(func() {
 			GinkgoWriter.Println(string(status), strings.Join(events(), "\n"))
 			patch(&volumes.Items[i], `{"metadata":{"finalizers":null}}`)
 		}
-		for _, kind := range []client.Object{&v1alpha1.ECVolume{}, &batchv1.Job{}} {
+		// The next spec's operator would see their deletion through, by Jobs that no kubelet runs.
+		var backups v1alpha1.ECBackupList
+		Expect(env.Client.List(ctx, &backups, client.InNamespace(c.name))).To(Succeed())
+		for i := range backups.Items {
+			patch(&backups.Items[i], `{"metadata":{"finalizers":null}}`)
+		}
+		for _, kind := range []client.Object{&v1alpha1.ECVolume{}, &v1alpha1.ECSchedule{}, &v1alpha1.ECBackup{}, &v1alpha1.ECSnapshot{}, &batchv1.Job{}} {
 			Expect(env.Client.DeleteAllOf(ctx, kind, client.InNamespace(c.name), client.PropagationPolicy(metav1.DeletePropagationBackground))).To(Succeed())
 		}
 	})

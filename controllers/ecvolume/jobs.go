@@ -18,6 +18,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -33,8 +34,6 @@ const (
 	shardsFlag    = "--shards="
 	indexFlag     = "--index="
 	bandwidthFlag = "--max-bandwidth="
-	// jobPatience is how long a Job may go without progress. It has no deadline.
-	jobPatience = "1m"
 )
 
 // jobs looks after a volume's repair, recovery and scrub Jobs.
@@ -91,7 +90,7 @@ func (j *jobs) act(ctx context.Context, plan decide.Plan) {
 // endOutstayers deletes a Job whose work is done and recorded, but which a sidecar keeps running and holding its turn.
 func (j *jobs) endOutstayers(ctx context.Context) {
 	for _, kind := range []jobKind{repairJobs, scrubJobs} {
-		if job := j.job(kind); job != nil && jobEnd(job) == nil && j.recorded(job) && hasCompany(new(podOfJob(job, j.pods.Items)), job) {
+		if job := j.job(kind); job != nil && workload.JobEnd(job) == nil && j.recorded(job) && workload.HasCompany(new(workload.PodOfJob(job, j.pods.Items)), job) {
 			j.api.remove(ctx, job)
 		}
 	}
@@ -105,7 +104,7 @@ func (j *jobs) takeTurn(ctx context.Context, q *queue, kind jobKind) bool {
 		running := map[types.NamespacedName]bool{}
 		for i := range jobs.Items {
 			job := &jobs.Items[i]
-			if key, ok := volumeOf(job); ok && metav1.GetControllerOf(job) != nil && job.DeletionTimestamp == nil && jobEnd(job) == nil {
+			if key, ok := volumeOf(job); ok && metav1.GetControllerOf(job) != nil && job.DeletionTimestamp == nil && workload.JobEnd(job) == nil {
 				running[key] = true
 			}
 		}
@@ -129,27 +128,12 @@ func (j *jobs) startJob(ctx context.Context, q *queue, job *batchv1.Job) bool {
 	return created
 }
 
-// fitPod fits a Job's pod to its namespace, and fails if a quota has no room for it. Kubernetes would take the Job,
-// and let it hold its turn with no pod and no word.
 func (j *jobs) fitPod(ctx context.Context, job *batchv1.Job) error {
-	rules, err := readAllowance(ctx, j.api.live, j.key.Namespace)
-	if err != nil {
-		return err
-	}
 	var moreMemory int64
 	if recoveryOf(job) != "" {
-		moreMemory = mapBytes(j.observed.Room)
+		moreMemory = workload.MapBytes(&j.volume.Status)
 	}
-	j.template.fit(&job.Spec.Template.Spec, rules, moreMemory)
-	if len(rules.quotas.Items) == 0 {
-		return nil
-	}
-	pod := &corev1.Pod{ObjectMeta: *job.ObjectMeta.DeepCopy(), Spec: *job.Spec.Template.Spec.DeepCopy()}
-	j.template.decorate(&pod.ObjectMeta)
-	if err := j.api.client.Create(ctx, pod, client.DryRunAll); exceedsQuota(err) {
-		return err
-	}
-	return nil
+	return j.template.FitJob(ctx, j.api.client, j.api.live, job, moreMemory)
 }
 
 func (j *jobs) repairJob(repair *decide.Repair) *batchv1.Job {
@@ -177,21 +161,9 @@ func (j *jobs) newJob(kind jobKind, addresses []string, args ...string) *batchv1
 }
 
 func (j *jobs) jobRunning(command string, kind jobKind, addresses []string, args ...string) *batchv1.Job {
-	args = append(args, shardsFlag+strings.Join(addresses, ","), "--volume-id="+j.id.String(),
-		"--timeout="+jobPatience, "--summary-file="+corev1.TerminationMessagePathDefault)
-	podMeta := metav1.ObjectMeta{Labels: j.labels(string(kind))}
-	j.template.decorate(&podMeta)
-	pod := j.template.podSpec(command, names.ClientSecret(j.key.Name), args...)
-	pod.RestartPolicy = corev1.RestartPolicyNever
-	pod.TerminationGracePeriodSeconds = new(int64(5))
-	return &batchv1.Job{
-		ObjectMeta: j.meta(names.Job(j.key.Name, string(kind)), string(kind)),
-		Spec: batchv1.JobSpec{
-			// The operator does the retrying, with fresh addresses.
-			BackoffLimit: new(int32(0)),
-			Template:     corev1.PodTemplateSpec{ObjectMeta: podMeta, Spec: pod},
-		},
-	}
+	job := j.template.Job(j.meta(names.Job(j.key.Name, string(kind)), string(kind)), command, append(args, workload.ShardFlags("", j.id.String(), addresses)...)...)
+	workload.MountKeys(&job.Spec.Template.Spec, "", names.ClientSecret(j.key.Name))
+	return job
 }
 
 func (j *jobs) bandwidth(kind jobKind) string {

@@ -16,6 +16,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -98,7 +99,7 @@ func (c *cluster) project(ctx context.Context, name string) (string, error) {
 		return "", err
 	}
 	for key, value := range secret.Data {
-		fresh := filepath.Join(dir, key+newIP())
+		fresh := filepath.Join(dir, ".."+key+newIP())
 		if err := os.WriteFile(fresh, value, 0o600); err != nil {
 			return "", err
 		}
@@ -129,12 +130,20 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 	}
 	summaryFile := filepath.Join(c.dir, string(pod.UID))
 	if nudge := fmt.Sprint(pod.Annotations); running == nil || running.nudge != nudge {
-		keys, err := c.project(ctx, pod.Spec.Volumes[0].Secret.SecretName)
-		if err != nil {
-			return
+		dirs := map[string]string{"data": c.disk(pod.Name)}
+		for _, volume := range pod.Spec.Volumes {
+			if secret := volume.Secret; secret != nil {
+				dir, err := c.project(ctx, secret.SecretName)
+				if apierrors.IsNotFound(err) && secret.Optional != nil {
+					dir, err = os.MkdirTemp(c.dir, "")
+				}
+				if dirs[volume.Name] = dir; err != nil {
+					return
+				}
+			}
 		}
 		if running == nil {
-			running = c.start(pod, keys, summaryFile)
+			running = c.start(pod, dirs, summaryFile)
 		}
 		running.nudge = nudge
 	}
@@ -171,7 +180,7 @@ func (c *cluster) runPod(ctx context.Context, pod *corev1.Pod) {
 	}
 }
 
-func (c *cluster) start(pod *corev1.Pod, keys, summaryFile string) *container {
+func (c *cluster) start(pod *corev1.Pod, dirs map[string]string, summaryFile string) *container {
 	ctx, cancel := context.WithCancel(context.Background())
 	started := &container{pod: pod.Name, node: pod.Spec.NodeName, ip: newIP(), cancel: cancel, done: make(chan struct{})}
 	c.containers[pod.UID] = started
@@ -179,7 +188,7 @@ func (c *cluster) start(pod *corev1.Pod, keys, summaryFile string) *container {
 	spec := pod.Spec.Containers[0]
 	paths := []string{"-listen=", "-listen=" + started.ip, "=" + spec.TerminationMessagePath, "=" + summaryFile}
 	for _, mount := range spec.VolumeMounts {
-		paths = append(paths, "="+mount.MountPath, "="+map[string]string{"tls": keys, "data": c.disk(pod.Name)}[mount.Name])
+		paths = append(paths, "="+mount.MountPath, "="+dirs[mount.Name])
 	}
 	args := slices.Concat(spec.Command[1:], spec.Args)
 	args = slices.DeleteFunc(args, func(arg string) bool { return c.noMetrics && strings.HasPrefix(arg, "--metrics-listen=") })

@@ -26,17 +26,29 @@ func counter(name, help string) prometheus.Counter {
 	return registered.NewCounter(prometheus.CounterOpts{Name: "ecvolume_" + name + "_total", Help: help})
 }
 
+func oneIf(holds bool) int64 {
+	if holds {
+		return 1
+	}
+	return 0
+}
+
 var volumeGauges = []volumeGauge{
 	gauge("ready", "1 while the volume can be read and written.", func(s *v1alpha1.ECVolumeStatus) int64 {
-		if meta.IsStatusConditionTrue(s.Conditions, v1alpha1.ConditionReady) {
-			return 1
-		}
-		return 0
+		return oneIf(meta.IsStatusConditionTrue(s.Conditions, v1alpha1.ConditionReady))
+	}),
+	gauge("copying", "1 while the volume is being filled from its source, and that is not failing.", func(s *v1alpha1.ECVolumeStatus) int64 {
+		return oneIf(s.Phase == v1alpha1.PhaseCopying && s.Copy != nil && !s.Copy.Failing)
 	}),
 	gauge("shards", "The volume's n.", func(s *v1alpha1.ECVolumeStatus) int64 { return int64(s.TotalShards) }),
 	gauge("healthy_shards", "Shards that answer and hold all their data.", func(s *v1alpha1.ECVolumeStatus) int64 { return int64(s.HealthyShards) }),
 	gauge("write_tolerance_shards", "Shards that can be lost without pausing writes.", func(s *v1alpha1.ECVolumeStatus) int64 { return int64(s.Tolerance.Writes) }),
 	gauge("data_tolerance_shards", "Shards that can be lost without losing data.", func(s *v1alpha1.ECVolumeStatus) int64 { return int64(s.Tolerance.Data) }),
+	gauge("snapshots", "Snapshots that the volume's shards list.", func(s *v1alpha1.ECVolumeStatus) int64 { return int64(len(s.Snapshots)) }),
+	gauge("snapshot_bytes", "Bytes that only snapshots hold.", func(s *v1alpha1.ECVolumeStatus) int64 { return s.SnapshotBytes }),
+	gauge("snapshot_space_short", "1 while the shards' disks have little room left for what snapshots hold.", func(s *v1alpha1.ECVolumeStatus) int64 {
+		return oneIf(len(s.Snapshots) > 0 && meta.IsStatusConditionFalse(s.Conditions, v1alpha1.ConditionSpacious))
+	}),
 	gauge("used_bytes", "Bytes on all the volume's shards.", func(s *v1alpha1.ECVolumeStatus) (sum int64) {
 		for _, shard := range s.Shards {
 			sum += shard.UsedBytes

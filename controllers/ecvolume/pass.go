@@ -52,7 +52,7 @@ func (p *pass) run(ctx context.Context) error {
 
 	status := p.volume.Status.DeepCopy()
 	p.report.status, status.ObservedGeneration = status, p.volume.Generation
-	if obstacle := p.codeMismatch(); obstacle.Reason != "" {
+	if obstacle := p.mismatch(); obstacle.Reason != "" {
 		return p.refuse(ctx, obstacle)
 	}
 	keys, ok := p.credentials.ensure(ctx)
@@ -78,7 +78,7 @@ func (p *pass) run(ctx context.Context) error {
 	if !p.observed.Surveyed || len(plan.Admit) > 0 && p.api.failure.Reason == "" {
 		return nil
 	}
-	survey.settled.Store(p.observed.Settled())
+	survey.settled.Store(p.observed.Settled() && !p.observed.AwaitsCopy)
 	if p.observed.Formatted {
 		status.VolumeID = p.id.String()
 	}
@@ -95,7 +95,7 @@ func (p *pass) observe(ctx context.Context) error {
 	if err := p.disks.observe(ctx); err != nil {
 		return err
 	}
-	if err := p.template.observe(ctx, p.api.client); err != nil {
+	if err := p.template.Observe(ctx, p.api.client); err != nil {
 		return err
 	}
 	p.pods.observe()

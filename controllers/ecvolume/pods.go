@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
@@ -60,32 +61,32 @@ func (p *pods) start(ctx context.Context, disks []*decide.Disk) {
 		return
 	}
 	// Without the rules the pods are tried as they are, which most namespaces admit.
-	rules, err := readAllowance(ctx, p.api.live, p.key.Namespace)
+	rules, err := workload.ReadAllowance(ctx, p.api.live, p.key.Namespace)
 	p.api.did(err)
 	for _, disk := range disks {
 		pod := p.shardPod(disk)
-		p.template.fit(&pod.Spec, rules, 0)
+		p.template.Fit(&pod.Spec, rules, 0)
 		p.api.create(ctx, pod)
 	}
 }
 
 // trySuccessor returns why the API server would refuse a disk's next pod, so that a working one is not stopped for it.
 func (p *pods) trySuccessor(ctx context.Context, disk *decide.Disk) error {
-	rules, err := readAllowance(ctx, p.api.live, p.key.Namespace)
+	rules, err := workload.ReadAllowance(ctx, p.api.live, p.key.Namespace)
 	if err != nil {
 		return err
 	}
 	next := p.shardPod(disk)
-	p.template.fit(&next.Spec, rules, 0)
+	p.template.Fit(&next.Spec, rules, 0)
 	wanted := next.Spec.Containers[0]
-	if err = p.api.client.Create(ctx, next, client.DryRunAll); exceedsQuota(err) {
+	if err = p.api.client.Create(ctx, next, client.DryRunAll); workload.ExceedsQuota(err) {
 		// The quota has counted the present pod too.
 		var present corev1.Pod
 		if err := p.api.live.Get(ctx, client.ObjectKeyFromObject(next), &present); err != nil {
 			return err
 		}
 		if i := slices.IndexFunc(present.Spec.Containers, func(c corev1.Container) bool { return c.Name == wanted.Name }); i >= 0 &&
-			rules.letsSwap(present.Spec.Containers[i].Resources, wanted.Resources) {
+			rules.LetsSwap(present.Spec.Containers[i].Resources, wanted.Resources) {
 			return nil
 		}
 	}
@@ -125,7 +126,7 @@ func (p *pods) shardPod(disk *decide.Disk) *corev1.Pod {
 		PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: disk.Name},
 	}})
 	p.place(pod, disk)
-	p.template.decorate(&pod.ObjectMeta)
+	p.template.Decorate(&pod.ObjectMeta)
 	p.template.markForAutoscalers(pod.Annotations, disk)
 	pod.Annotations[templateAnnotation], pod.Annotations[placementAnnotation] = p.template.shardHash(), hash(&pod.Spec)
 	return pod

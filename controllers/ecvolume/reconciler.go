@@ -12,6 +12,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 )
 
 type reconciler struct {
@@ -47,7 +48,7 @@ func (r *reconciler) newPass(key types.NamespacedName) *pass {
 		report:   &report{client: r.client, events: r.events, volume: subject.volume},
 		observed: &decide.Volume{},
 	}
-	template := &template{subject: subject, image: r.Image}
+	template := &template{subject: subject, Template: workload.Template{Volume: subject.volume, Image: r.Image}}
 	return &pass{
 		scope:       shared,
 		operator:    r,

@@ -12,6 +12,7 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/attachment"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
 )
 
 const (
@@ -22,9 +23,6 @@ const (
 
 // recoveryOf returns the id of the request that a Job carries out, or "" if it is no recovery.
 func recoveryOf(job *batchv1.Job) string { return job.Annotations[v1alpha1.RecoverAnnotation] }
-
-// mapBytes is the most memory that a volume's map takes, which a recovery loads: 2.5 MiB for each GiB.
-func mapBytes(capacity int64) int64 { return (capacity>>30 + 1) * (5 << 19) }
 
 // observeConsent finds a request for a recovery that has had no answer.
 func (j *jobs) observeConsent(ctx context.Context) error {
@@ -103,7 +101,7 @@ func (j *jobs) closeRecovery(ctx context.Context, refusal string) {
 
 func (j *jobs) refuseRecovery(request v1alpha1.RecoveryRequest, reason string) {
 	// The last Job must stay known as one whose end was recorded.
-	run := v1alpha1.JobRun{StartTime: metav1.NewTime(j.observed.Now), CompletionTime: new(metav1.NewTime(j.observed.Now)), Error: clip(reason)}
+	run := v1alpha1.JobRun{StartTime: metav1.NewTime(j.observed.Now), CompletionTime: new(metav1.NewTime(j.observed.Now)), Error: state.Clip(reason)}
 	if last := j.report.status.LastRecovery; last != nil {
 		run.JobUID = last.JobUID
 	}

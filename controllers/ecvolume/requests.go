@@ -3,7 +3,6 @@ package ecvolume
 import (
 	"context"
 	"errors"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -12,6 +11,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -37,17 +38,12 @@ func (r *requests) did(err error) bool {
 	}
 	r.errs = append(r.errs, err)
 	if r.failure.Reason == "" {
-		r.failure = decide.Obstacle{Reason: "RequestFailed", Message: clip(err.Error())}
-		if exceedsQuota(err) {
+		r.failure = decide.Obstacle{Reason: "RequestFailed", Message: state.Clip(err.Error())}
+		if workload.ExceedsQuota(err) {
 			r.failure.Reason = "QuotaExceeded"
 		}
 	}
 	return false
-}
-
-// exceedsQuota goes by the API server's words, since a quota's refusal has no reason or cause of its own.
-func exceedsQuota(err error) bool {
-	return apierrors.IsForbidden(err) && strings.Contains(err.Error(), "exceeded quota: ")
 }
 
 // create makes an object that the cache does not show. If the name is taken by one that it never will show, that is a failure.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
@@ -35,7 +36,7 @@ func (j *jobs) observe(ctx context.Context) error {
 	for i := range j.pods.Items {
 		pod := &j.pods.Items[i]
 		if pod.Labels[names.ComponentLabel] != names.RepairComponent || pod.Status.Phase != corev1.PodRunning ||
-			exitOf(pod, string(repairJobs)) != nil || exitOf(pod, recoverCommand) != nil {
+			workload.ExitOf(pod, string(repairJobs)) != nil || workload.ExitOf(pod, recoverCommand) != nil {
 			continue
 		}
 		down, err := nodes{j.scope}.down(ctx, pod.Spec.NodeName)
@@ -53,13 +54,13 @@ func (j *jobs) observeJob(ctx context.Context, kind jobKind, record func(*batchv
 		return nil, nil
 	}
 	// The pod's last words, or even the pod, may reach the cache after the Job's end does.
-	pod, end := podOfJob(job, j.pods.Items), jobEnd(job)
+	pod, end := workload.PodOfJob(job, j.pods.Items), workload.JobEnd(job)
 	if end != nil && pod.Name == "" {
 		var pods corev1.PodList
 		if err := j.api.live.List(ctx, &pods, client.InNamespace(j.key.Namespace), client.MatchingLabels(j.labels(string(kind)))); err != nil {
 			return nil, err
 		}
-		pod = podOfJob(job, pods.Items)
+		pod = workload.PodOfJob(job, pods.Items)
 	}
 	if s, ended := endingOf(job, &pod); ended {
 		record(job, s)

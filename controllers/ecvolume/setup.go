@@ -23,6 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/state"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -81,8 +82,12 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 	if err := mgr.GetFieldIndexer().IndexField(ctx, &corev1.Pod{}, engineField, r.indexEngine); err != nil {
 		return fmt.Errorf("indexing attachment pods: %w", err)
 	}
+	if err := state.IndexSnapshots(ctx, mgr.GetFieldIndexer(), volumeField); err != nil {
+		return fmt.Errorf("indexing ECSnapshots: %w", err)
+	}
 	return controls.
 		Watches(&corev1.Pod{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfEngine)).
+		Watches(&v1alpha1.ECSnapshot{}, handler.EnqueueRequestsFromMapFunc(state.VolumeOfSnapshot)).
 		Watches(&batchv1.Job{}, handler.EnqueueRequestsFromMapFunc(r.requestNextInLine)).
 		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfPV)).
 		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumesOnNode), builder.WithPredicates(predicate.Funcs{UpdateFunc: nodeChanged})).
@@ -103,7 +108,7 @@ func volumeOf(object client.Object) (types.NamespacedName, bool) {
 		if namespace := set[names.NamespaceLabel]; namespace != "" && isSecret(object) {
 			key.Namespace = namespace
 		}
-	case names.ShardComponent, names.RepairComponent, names.ScrubComponent:
+	case names.ShardComponent, names.RepairComponent, names.ScrubComponent, names.SnapshotComponent, names.CopyComponent:
 	default:
 		return key, false
 	}

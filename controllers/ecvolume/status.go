@@ -4,7 +4,6 @@ import (
 	"context"
 	"reflect"
 	"slices"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume/decide"
+	"github.com/ecvolume/ecvolume/controllers/state"
 )
 
 // report is the status that a pass is writing, and the Events that go with it.
@@ -59,14 +59,14 @@ func (r *report) write(ctx context.Context) error {
 }
 
 // routineReasons are those of conditions that are false in the ordinary course of things.
-var routineReasons = []string{"Provisioning", "Starting", "Resizing", "Repairing", "RepairQueued", "RepairFailed"}
+var routineReasons = []string{"Provisioning", "Starting", "Resizing", "Repairing", "RepairQueued", "RepairFailed", v1alpha1.ReasonCopying}
 
 // announceConditions sends one Event for each new trouble, and one when the volume is whole again or its I/O goes on.
 func (r *report) announceConditions() {
 	var told []string
 	for _, kind := range []string{
 		v1alpha1.ConditionReady, v1alpha1.ConditionRedundant, v1alpha1.ConditionProvisioned, v1alpha1.ConditionResized,
-		v1alpha1.ConditionSpacious, v1alpha1.ConditionResponsive,
+		v1alpha1.ConditionSpacious, v1alpha1.ConditionResponsive, v1alpha1.ConditionFilled,
 	} {
 		now, was := meta.FindStatusCondition(r.status.Conditions, kind), meta.FindStatusCondition(r.volume.Status.Conditions, kind)
 		switch {
@@ -76,7 +76,7 @@ func (r *report) announceConditions() {
 		case now.Status == metav1.ConditionFalse:
 			told = append(told, now.Reason)
 			r.announce(nil, corev1.EventTypeWarning, now.Reason, now.Message)
-		case kind == v1alpha1.ConditionRedundant,
+		case kind == v1alpha1.ConditionRedundant, kind == v1alpha1.ConditionFilled,
 			kind == v1alpha1.ConditionResponsive && now.Status == metav1.ConditionTrue && was != nil && was.Status == metav1.ConditionFalse:
 			r.announce(nil, corev1.EventTypeNormal, now.Reason, now.Message)
 		}
@@ -93,14 +93,5 @@ func (r *report) event(related client.Object, kind, reason, note string) {
 	if related != nil && reflect.ValueOf(related).IsNil() {
 		related = nil
 	}
-	r.events.Eventf(r.volume, related, kind, reason, reason, "%s", clip(note))
-}
-
-// clip keeps text within what an Event's note can hold.
-func clip(text string) string {
-	const longest = 1000
-	if len(text) <= longest {
-		return text
-	}
-	return strings.ToValidUTF8(text[:longest], "") + "…"
+	r.events.Eventf(r.volume, related, kind, reason, reason, "%s", state.Clip(note))
 }

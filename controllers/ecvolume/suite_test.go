@@ -13,12 +13,17 @@ import (
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	"k8s.io/client-go/rest"
+	clocktesting "k8s.io/utils/clock/testing"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/config"
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 	metrics "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
+	"github.com/ecvolume/ecvolume/controllers/backup"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume"
+	"github.com/ecvolume/ecvolume/controllers/fill"
+	"github.com/ecvolume/ecvolume/controllers/schedule"
+	"github.com/ecvolume/ecvolume/controllers/snapshot"
 	"github.com/ecvolume/ecvolume/test/testenv"
 )
 
@@ -30,6 +35,8 @@ var (
 	operatorUser *envtest.AuthenticatedUser
 	// gatesStuck fails the operator's changes to readiness gates.
 	gatesStuck atomic.Bool
+	// calendar is the time that schedules go by.
+	calendar = clocktesting.NewFakePassiveClock(time.Time{})
 )
 
 func TestController(t *testing.T) {
@@ -96,6 +103,7 @@ func startOperator(image string, changes ...func(*ecvolume.Options)) *operator {
 		change(&options)
 	}
 	Expect(ecvolume.Setup(ctx, mgr, options)).To(Succeed())
+	Expect(errors.Join(snapshot.Setup(ctx, mgr, operatorNamespace, image), fill.Setup(mgr, image), backup.Setup(mgr, image, 1), schedule.Setup(mgr, calendar))).To(Succeed())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

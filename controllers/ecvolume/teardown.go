@@ -25,7 +25,7 @@ func (p *pass) tearDown(ctx context.Context) error {
 		return err
 	}
 	// An ECVolume that was refused its namesake's retained PVCs has no say over them.
-	if (p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete || p.neverHeldData()) && p.codeMismatch().Reason == "" {
+	if (p.volume.Spec.DeletionPolicy == v1alpha1.DeletionPolicyDelete || p.neverHeldData()) && p.mismatch().Reason == "" {
 		for i := range p.claims.Items {
 			if _, _, ok := p.shardOf(&p.claims.Items[i]); ok {
 				p.api.remove(ctx, &p.claims.Items[i])

@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/controllers/workload"
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
@@ -71,7 +72,7 @@ func (t tenantSecrets) ensure(ctx context.Context, ca *pki.Authority, now time.T
 // awaited reports whether a pod may be waiting for a Secret, or failing for a wrong one.
 func (t tenantSecrets) awaited() bool {
 	return t.volume.Status.Phase != v1alpha1.PhaseHealthy ||
-		slices.ContainsFunc(t.jobs.Items, func(job batchv1.Job) bool { return jobEnd(&job) == nil })
+		slices.ContainsFunc(t.jobs.Items, func(job batchv1.Job) bool { return workload.JobEnd(&job) == nil })
 }
 
 // check sends real keys, since a webhook may look at them.

@@ -17,7 +17,7 @@ type Wait struct {
 	Routine bool
 }
 
-var routineReasons = []string{"Provisioning", "Starting", "Resizing"}
+var routineReasons = []string{"Provisioning", "Starting", "Resizing", v1alpha1.ReasonCopying}
 
 // Of returns a wait for each reason why one of a volume's conditions is false. Routine ones would bury a trouble,
 // so the first of them is returned only if there is nothing else.

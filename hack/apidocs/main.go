@@ -1,7 +1,7 @@
-// Command apidocs writes the ECVolume's reference from its CRD.
+// Command apidocs writes the API's reference from its CRDs.
 package main
 
-//go:generate go run . ../../config/crd/bases/ecvolume.io_ecvolumes.yaml ../../docs/api.md
+//go:generate go run . ../../config/crd/bases ../../docs/api.md
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"log"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -18,27 +19,29 @@ import (
 
 const introduction = `# API reference
 
-The fields of an ECVolume (` + "`%s/%s`" + `), generated from the CRD by ` + "`make generate`" + `.
-[operations.md](operations.md) explains how they work together.
+The fields of the kinds in ` + "`ecvolume.io/v1alpha1`" + `, generated from the CRDs by ` + "`make generate`" + `.
+[operations.md](operations.md), [snapshots.md](snapshots.md) and [backups.md](backups.md) explain how they work together.
 `
 
 func main() {
 	if len(os.Args) != 3 {
-		log.Fatal("usage: apidocs CRD OUTPUT")
+		log.Fatal("usage: apidocs DIRECTORY OUTPUT")
 	}
-	manifest, err := os.ReadFile(os.Args[1])
-	if err != nil {
-		log.Fatal(err)
-	}
-	var crd apiextensions.CustomResourceDefinition
-	if err := yaml.Unmarshal(manifest, &crd); err != nil {
-		log.Fatal(err)
-	}
-	version := crd.Spec.Versions[0]
-	page := bytes.NewBufferString(fmt.Sprintf(introduction, crd.Spec.Group, version.Name))
-	for _, part := range []string{"spec", "status"} {
-		fmt.Fprintf(page, "\n## %s\n\n| Field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n", part)
-		writeFields(page, "", version.Schema.OpenAPIV3Schema.Properties[part])
+	page := bytes.NewBufferString(introduction)
+	for _, plural := range []string{"ecvolumes", "ecsnapshots", "ecbackups", "ecschedules"} {
+		manifest, err := os.ReadFile(filepath.Join(os.Args[1], "ecvolume.io_"+plural+".yaml"))
+		if err != nil {
+			log.Fatal(err)
+		}
+		var crd apiextensions.CustomResourceDefinition
+		if err := yaml.Unmarshal(manifest, &crd); err != nil {
+			log.Fatal(err)
+		}
+		fmt.Fprintf(page, "\n## %s\n", crd.Spec.Names.Kind)
+		for _, part := range []string{"spec", "status"} {
+			fmt.Fprintf(page, "\n### %s\n\n| Field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n", part)
+			writeFields(page, "", crd.Spec.Versions[0].Schema.OpenAPIV3Schema.Properties[part])
+		}
 	}
 	if err := os.WriteFile(os.Args[2], page.Bytes(), 0o644); err != nil {
 		log.Fatal(err)
@@ -46,7 +49,7 @@ func main() {
 }
 
 // standard fields have Kubernetes' own types, which its documentation covers.
-var standard = []string{"conditions", "imagePullSecrets", "resources", "tolerations"}
+var standard = []string{"conditions", "imagePullSecrets", "resources", "selector", "tolerations"}
 
 func writeFields(page *bytes.Buffer, prefix string, object apiextensions.JSONSchemaProps) {
 	for _, name := range slices.Sorted(maps.Keys(object.Properties)) {

@@ -53,6 +53,8 @@ patches:
       - {op: add, path: /spec/template/spec/containers/1/resources, value: VALUE.csiController.provisioner.resources}
       - {op: add, path: /spec/template/spec/containers/2/image, value: VALUE.csiController.resizer.image}
       - {op: add, path: /spec/template/spec/containers/2/resources, value: VALUE.csiController.resizer.resources}
+      - {op: add, path: /spec/template/spec/containers/3/image, value: VALUE.csiController.snapshotter.image}
+      - {op: add, path: /spec/template/spec/containers/3/resources, value: VALUE.csiController.snapshotter.resources}
   - target: {kind: DaemonSet}
     patch: |
       - {op: add, path: /spec/template/spec/priorityClassName, value: VALUE.csiNode.priorityClassName}

@@ -45,6 +45,10 @@ csiController:
     image: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
     resources:
       requests: {cpu: 10m, memory: 32Mi}
+  snapshotter:
+    image: registry.k8s.io/sig-storage/csi-snapshotter:v8.6.0
+    resources:
+      requests: {cpu: 10m, memory: 32Mi}
 
 # A pod can mount a volume only on a node where this plugin runs.
 csiNode:

@@ -1,6 +1,8 @@
 # What the driver claims it can do. The suite picks its specs by this, so a new capability goes here.
 StorageClass:
   FromFile: CLASS
+SnapshotClass:
+  FromName: true
 DriverInfo:
   Name: ecvolume.io
   SupportedSizeRange: {Min: 1Gi}
@@ -17,3 +19,5 @@ DriverInfo:
     nodeExpansion: true
     offlineExpansion: true
     onlineExpansion: true
+    snapshotDataSource: true
+    pvcDataSource: true

@@ -19,7 +19,7 @@ type backupOptions struct {
 	repository
 	cmd      *cobra.Command
 	snapshot string
-	full     bool
+	backup.Options
 }
 
 func backupCommand() *cobra.Command {
@@ -38,7 +38,8 @@ AWS_SESSION_TOKEN, AWS_ENDPOINT_URL, AWS_REGION and AWS_CA_BUNDLE.`,
 		Args: cobra.NoArgs,
 	}}
 	o.cmd.Flags().StringVar(&o.snapshot, "snapshot", "", "`NAME` of the snapshot")
-	o.cmd.Flags().BoolVar(&o.full, "full", false, "send everything, and share nothing with earlier backups")
+	o.cmd.Flags().BoolVar(&o.Full, "full", false, "send everything, and share nothing with earlier backups")
+	o.cmd.Flags().BoolVar(&o.KeepEarlier, "keep-earlier", false, "do not replace a complete backup of the same snapshot")
 	o.addFlags(o.cmd, "to")
 	program.Require(o.cmd, "snapshot")
 	o.cmd.AddCommand(backupListCommand(), backupVerifyCommand(), backupDeleteCommand(), backupPruneCommand())
@@ -79,7 +80,8 @@ func (o *backupOptions) run(ctx context.Context, c *connection, _ []string) (sum
 		}
 		meter := progress.NewMeter(o.cmd.ErrOrStderr(), "Backing up")
 		defer meter.Close()
-		summary.Result, err = repository.Backup(ctx, snapshot, backupSource{image}, backup.Options{Full: o.full, Progress: meter.Update})
+		o.Progress = meter.Update
+		summary.Result, err = repository.Backup(ctx, snapshot, backupSource{image}, o.Options)
 		return err
 	})
 	return summary, advise(err)

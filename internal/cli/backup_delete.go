@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -11,7 +12,10 @@ import (
 )
 
 func backupDeleteCommand() *cobra.Command {
-	var s selection
+	var (
+		s        selection
+		ifNeeded bool
+	)
 	cmd := &cobra.Command{
 		Use:   "delete --from URL --snapshot NAME",
 		Short: "Delete a backup",
@@ -21,9 +25,13 @@ backup is harmed, not even one that is being made or restored.`,
 		Args:    cobra.NoArgs,
 	}
 	s.addFlags(cmd)
+	cmd.Flags().BoolVar(&ifNeeded, "if-needed", false, "if there is no such backup, only prune")
 	cmd.MarkFlagsOneRequired("snapshot", "id")
 	return repositoryVerb(cmd, &s.repository, func(ctx context.Context, r *backup.Repository) (removalSummary, error) {
 		removal, err := r.Delete(ctx, s.Selector)
+		if ifNeeded && errors.Is(err, backup.ErrNoBackup) {
+			removal, err = r.Prune(ctx, s.Volume)
+		}
 		return removalSummary{removal}, err
 	})
 }

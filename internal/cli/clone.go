@@ -13,13 +13,11 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
 
-// cloneStep is how much a clone copies between two records of its progress.
-const cloneStep = 64 << 20
-
 type cloneOptions struct {
 	source, into target
 	output       output
 	snapshot     string
+	growTo       size.Flag
 }
 
 func cloneCommand() *cobra.Command {
@@ -40,6 +38,7 @@ on where it was when it is run again. --insecure and --timeout are for both volu
 	}
 	o.into.addFlags(cmd)
 	o.output.addFlags(cmd)
+	addGrowFlag(cmd, &o.growTo)
 	var unprefixed cobra.Command
 	o.source.addFlags(&unprefixed)
 	for _, name := range []string{"shards", "shards-file", "volume-id", "tls-ca", "tls-cert", "tls-key"} {
@@ -77,7 +76,7 @@ func (o *cloneOptions) run(cmd *cobra.Command) (summary cloneSummary, err error)
 		snapshot, err := v.At(o.snapshot)
 		if opened = err == nil; opened {
 			summary, err = withShards(cmd, &o.into, func(ctx context.Context, into *connection) (cloneSummary, error) {
-				return cloneInto(ctx, into, snapshot, progress.NewMeter(cmd.ErrOrStderr(), "Cloning"))
+				return cloneInto(ctx, into, snapshot, o.growTo.Bytes, progress.NewMeter(cmd.ErrOrStderr(), "Cloning"))
 			})
 		}
 		return none, err
@@ -88,22 +87,18 @@ func (o *cloneOptions) run(cmd *cobra.Command) (summary cloneSummary, err error)
 	return summary, err
 }
 
-func cloneInto(ctx context.Context, into *connection, snapshot *volume.Image, meter *progress.Meter) (summary cloneSummary, err error) {
+func cloneInto(ctx context.Context, into *connection, snapshot *volume.Image, growTo int64, meter *progress.Meter) (summary cloneSummary, err error) {
 	defer meter.Close()
-	err = into.copyInto(ctx, snapshot.Snapshot, func(v *volume.Volume) error {
+	err = into.copyInto(ctx, snapshot.Snapshot, growTo, func(target *copier) error {
 		read := func(c *chunk) error { return snapshot.Read(ctx, c.data, c.offset) }
-		return readChunks(rest{snapshot, v.Origin().Copied}, snapshot.Capacity, read, func(c *chunk) error {
+		return readChunks(rest{snapshot, target.volume.Origin().Copied}, snapshot.Capacity, read, func(c *chunk) error {
 			mapped, err := snapshot.Allocated(c.offset, int64(len(c.data)))
-			before := summary.CopiedBytes
 			for i := 0; i < len(mapped) && err == nil; i++ {
-				err = v.Write(ctx, c.data[mapped[i].Offset-c.offset:][:mapped[i].Length], mapped[i].Offset)
-				summary.CopiedBytes += mapped[i].Length
+				err = target.put(ctx, c.data[mapped[i].Offset-c.offset:][:mapped[i].Length], mapped[i].Offset)
 			}
-			end := c.offset + int64(len(c.data))
-			if meter.Update(end, snapshot.Capacity); err != nil || summary.CopiedBytes/cloneStep == before/cloneStep {
-				return err
-			}
-			return v.NoteCopied(ctx, end)
+			summary.CopiedBytes = target.written
+			meter.Update(c.offset+int64(len(c.data)), snapshot.Capacity)
+			return err
 		})
 	})
 	return summary, err

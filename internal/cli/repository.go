@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/backup"
 	"github.com/ecvolume/ecvolume/internal/engine/backup/object"
 	"github.com/ecvolume/ecvolume/internal/engine/backup/store"
@@ -21,8 +20,8 @@ const storeTimeoutFlag = "store-timeout"
 
 // repository is the flags that say where backups are.
 type repository struct {
-	url, keyFile string
-	patience     time.Duration
+	url, keyFile, dir string
+	patience          time.Duration
 }
 
 func (r *repository) addFlags(cmd *cobra.Command, urlFlag string) {
@@ -30,11 +29,14 @@ func (r *repository) addFlags(cmd *cobra.Command, urlFlag string) {
 	flags.StringVar(&r.url, urlFlag, "", "`URL` of the backups: s3://BUCKET/PREFIX or file:///DIRECTORY")
 	flags.StringVar(&r.keyFile, "key-file", "", "`FILE` with the key that encrypts the backups, as 64 hex digits")
 	flags.DurationVar(&r.patience, storeTimeoutFlag, time.Minute, "how long to repeat a request to S3 that keeps failing; 0 is for ever")
-	program.Require(cmd, urlFlag)
+	flags.StringVar(&r.dir, storeDirFlag, "", "`DIRECTORY` with the files URL, KEY and AWS_…, in the place of the flags and variables")
+	cmd.MarkFlagsOneRequired(urlFlag, storeDirFlag)
+	cmd.MarkFlagsMutuallyExclusive(urlFlag, storeDirFlag)
+	cmd.MarkFlagsMutuallyExclusive("key-file", storeDirFlag)
 	// An unset variable in a script must not turn encryption off, or widen a deletion.
 	check := cmd.Args
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		for _, name := range []string{"key-file", "snapshot", "source-volume", "id"} {
+		for _, name := range []string{storeDirFlag, "key-file", "snapshot", "source-volume", "id"} {
 			if flag := flags.Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
 				return fmt.Errorf("--%s is empty", name)
 			}
@@ -47,23 +49,31 @@ func (r *repository) open(options store.Options) (*backup.Repository, error) {
 	if r.patience < 0 {
 		return nil, fmt.Errorf("--%s is negative", storeTimeoutFlag)
 	}
-	key, err := r.key()
-	if err != nil {
-		return nil, fmt.Errorf("--key-file: %w", err)
+	settings, keySource := storeSettings{r.url, r.keyFile, store.S3From(os.Getenv)}, "--key-file"
+	if r.dir != "" {
+		var err error
+		if settings, err = readStoreDir(r.dir); err != nil {
+			return nil, fmt.Errorf("the store's Secret or directory: %w", err)
+		}
+		keySource = "the store's " + keySetting
 	}
-	options.S3, options.Patience = store.S3FromEnvironment(), r.patience
-	s, err := store.Open(r.url, options)
+	key, err := readKey(settings.keyFile)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", keySource, err)
+	}
+	options.S3, options.Patience = settings.s3, r.patience
+	s, err := store.Open(settings.url, options)
 	if err != nil {
 		return nil, err
 	}
 	return backup.New(s, key), nil
 }
 
-func (r *repository) key() (*object.Key, error) {
-	if r.keyFile == "" {
+func readKey(path string) (*object.Key, error) {
+	if path == "" {
 		return nil, nil
 	}
-	file, err := os.Open(r.keyFile)
+	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +109,7 @@ func advise(err error) error {
 	case errors.Is(err, backup.ErrAmbiguous):
 		return fmt.Errorf("%w; choose with --source-volume or --id, which 'ecvolume backup list' shows", err)
 	case errors.Is(err, backup.ErrKey):
-		return fmt.Errorf("%w; check --key-file", err)
+		return fmt.Errorf("%w; check --key-file, or the store's KEY", err)
 	}
 	return err
 }

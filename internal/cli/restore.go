@@ -20,6 +20,7 @@ type restoreOptions struct {
 	from   selection
 	into   target
 	output output
+	growTo size.Flag
 }
 
 func restoreCommand() *cobra.Command {
@@ -54,6 +55,7 @@ Without shards it writes FILE, or standard output for -, as 'ecvolume export' do
 	o.from.addFlags(cmd)
 	o.into.addFlags(cmd)
 	o.output.addFlags(cmd)
+	addGrowFlag(cmd, &o.growTo)
 	cmd.MarkFlagsOneRequired("snapshot", "id")
 	return cmd
 }
@@ -83,7 +85,7 @@ func (o *restoreOptions) run(cmd *cobra.Command, args []string) (summary restore
 		err = restoreToFile(cmd.Context(), reader, args[0], meter)
 	} else {
 		_, err = withShards(cmd, &o.into, func(ctx context.Context, c *connection) (none struct{}, _ error) {
-			return none, restoreToVolume(ctx, reader, c, meter)
+			return none, restoreToVolume(ctx, reader, c, o.growTo.Bytes, meter)
 		})
 	}
 	return restoreSummary{reader.Info, reader.FetchedBytes()}, err
@@ -104,7 +106,9 @@ func restoreToFile(ctx context.Context, reader *backup.Reader, path string, mete
 	return err
 }
 
-func restoreToVolume(ctx context.Context, reader *backup.Reader, c *connection, meter *progress.Meter) error {
+func restoreToVolume(ctx context.Context, reader *backup.Reader, c *connection, growTo int64, meter *progress.Meter) error {
 	snapshot := volume.Snapshot{ID: volume.SnapshotID(reader.SnapshotID()), Capacity: reader.Capacity, HoldsData: reader.HoldsData}
-	return c.copyInto(ctx, snapshot, func(v *volume.Volume) error { return reader.Restore(ctx, present{v}, meter.Update) })
+	return c.copyInto(ctx, snapshot, growTo, func(into *copier) error {
+		return reader.Resume(ctx, into.volume.Origin().Copied, func(p []byte, offset int64) error { return into.put(ctx, p, offset) }, meter.Update)
+	})
 }

@@ -5,14 +5,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ecvolume/ecvolume/internal/base/program"
-	"github.com/ecvolume/ecvolume/internal/base/size"
+	"github.com/ecvolume/ecvolume/internal/cli/summary"
 	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/frontend/nbd"
@@ -47,6 +45,8 @@ It becomes the volume's writer and fences any other, so unmount the volume first
 	return cmd
 }
 
+const maxGenerationFlag = "max-generation"
+
 // A snapshotChange is one of the verbs that need the writer.
 type snapshotChange struct {
 	target
@@ -55,6 +55,10 @@ type snapshotChange struct {
 	// served means that a running server can be asked to do it.
 	served bool
 	socket string
+
+	maxGeneration uint32
+	keepGarbage   bool
+	ifNeeded      bool
 }
 
 func (o snapshotChange) command(short, long string) *cobra.Command {
@@ -63,12 +67,19 @@ func (o snapshotChange) command(short, long string) *cobra.Command {
 		Example: "  ecvolume snapshot " + o.verb + " --shards $SHARDS --insecure monday",
 		Args:    program.Arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return summarize(cmd, &o.output, func() (snapshotSummary, error) { return o.run(cmd, snapshotRequest{o.verb, args[0], o.timeout}) })
+			return summarize(cmd, &o.output, func() (snapshotSummary, error) {
+				return o.run(cmd, snapshotRequest{o.verb, args[0], o.timeout, o.ifNeeded})
+			})
 		},
 	}
 	o.addFlags(cmd)
 	o.output.addFlags(cmd)
+	cmd.Flags().Uint32Var(&o.maxGeneration, maxGenerationFlag, 0, "with --shards, fail rather than fence an attachment whose generation is above `N`")
+	if o.verb != "create" {
+		cmd.Flags().BoolVar(&o.keepGarbage, "no-reclaim", false, "end at once, and leave it to the next writer to free the space")
+	}
 	if o.served {
+		cmd.Flags().BoolVar(&o.ifNeeded, "if-needed", false, "succeed if this was done already")
 		cmd.Use = o.verb + " (--socket PATH | --shards A,B,…) NAME"
 		cmd.Long += `
 
@@ -87,7 +98,13 @@ func (o *snapshotChange) run(cmd *cobra.Command, request snapshotRequest) (resul
 	case o.served && (o.socket == "") == (len(o.lists) == 0 && o.listFile == ""):
 		return result, errors.New("give either --socket, for a volume that is being served, or --shards")
 	case o.socket == "":
-		return withShards(cmd, &o.target, request.atRest)
+		var options volume.Options
+		if cmd.Flags().Changed(maxGenerationFlag) {
+			options.MaxGeneration = &o.maxGeneration
+		}
+		return withShards(cmd, &o.target, func(ctx context.Context, c *connection) (snapshotSummary, error) {
+			return request.atRest(ctx, c, options, o.verb != "create" && !o.keepGarbage)
+		})
 	}
 	encoded, _ := json.Marshal(request) // strings always marshal
 	reply, err := nbd.Command(cmd.Context(), o.socket, encoded)
@@ -95,7 +112,7 @@ func (o *snapshotChange) run(cmd *cobra.Command, request snapshotRequest) (resul
 		return result, err
 	}
 	result.verb = request.Verb
-	return result, json.Unmarshal(reply, &result.snapshotEntry)
+	return result, json.Unmarshal(reply, &result.Snapshot)
 }
 
 // A snapshotRequest also goes over a server's socket.
@@ -103,27 +120,33 @@ type snapshotRequest struct {
 	Verb string `json:"snapshot"`
 	Name string `json:"name"`
 	// Timeout is kept by the server, so that a request does not take effect long after its client has given up.
-	Timeout time.Duration `json:"timeoutNanoseconds"`
+	Timeout  time.Duration `json:"timeoutNanoseconds"`
+	IfNeeded bool          `json:"ifNeeded,omitempty"`
 }
 
-func (r snapshotRequest) atRest(ctx context.Context, c *connection) (result snapshotSummary, err error) {
+func (r snapshotRequest) atRest(ctx context.Context, c *connection, options volume.Options, reclaim bool) (result snapshotSummary, err error) {
 	health, err := c.survey(ctx, toWrite)
 	if err != nil {
 		return result, err
 	}
-	// A mistyped name must not fence the writer.
-	if err := r.check(health.Tree); err != nil {
+	// A mistyped name must not fence the writer. That something was done already, only a writer can tell for sure.
+	if err := r.check(health.Tree); err != nil && !r.wasDone(err) {
 		return result, err
 	}
-	err = c.withVolume(ctx, volume.Options{}, func(v *volume.Volume) (err error) {
-		if result, err = r.carryOut(ctx, v); err == nil && r.Verb != "create" {
+	err = c.withVolume(ctx, options, func(v *volume.Volume) (err error) {
+		if result, err = r.carryOut(ctx, v); err == nil && reclaim {
 			if err := v.Reclaim(ctx); err != nil {
 				return fmt.Errorf("that is done, but its space is left for the next writer to free: %w", err)
 			}
 		}
+		result.SnapshotBytes = v.Stats().SnapshotBytes
 		return err
 	})
 	return result, err
+}
+
+func (r snapshotRequest) wasDone(err error) bool {
+	return r.IfNeeded && (errors.Is(err, volume.ErrSnapshotExists) || errors.Is(err, volume.ErrNoSnapshot))
 }
 
 func (r snapshotRequest) check(tree lineage.Tree) (err error) {
@@ -135,26 +158,27 @@ func (r snapshotRequest) check(tree lineage.Tree) (err error) {
 	return err
 }
 
-func (r snapshotRequest) carryOut(ctx context.Context, v *volume.Volume) (snapshotSummary, error) {
-	if r.Verb == "create" {
-		snapshot, err := v.CreateSnapshot(ctx, r.Name)
-		if err != nil {
-			return snapshotSummary{}, err
+func (r snapshotRequest) carryOut(ctx context.Context, v *volume.Volume) (result snapshotSummary, err error) {
+	result.verb = r.Verb
+	if image, err := v.At(r.Name); err == nil {
+		result.Snapshot = summary.SnapshotOf(image.Snapshot)
+	}
+	switch r.Verb {
+	case "create":
+		var snapshot volume.Snapshot
+		if snapshot, err = v.CreateSnapshot(ctx, r.Name); err == nil {
+			result.Snapshot = summary.SnapshotOf(snapshot)
 		}
-		return snapshotSummary{entryOf(snapshot), r.Verb}, nil
+	case "revert":
+		err = v.Revert(ctx, r.Name)
+	default:
+		err = v.DeleteSnapshot(ctx, r.Name)
 	}
-	image, err := v.At(r.Name)
-	if err != nil {
+	if err != nil && !r.wasDone(err) {
 		return snapshotSummary{}, err
 	}
-	change := v.DeleteSnapshot
-	if r.Verb == "revert" {
-		change = v.Revert
-	}
-	if err := change(ctx, r.Name); err != nil {
-		return snapshotSummary{}, err
-	}
-	return snapshotSummary{entryOf(image.Snapshot), r.Verb}, nil
+	result.Name = r.Name
+	return result, nil
 }
 
 // answerCommand is the server's side of --socket. It does not revert, since clients have the old contents cached.
@@ -176,64 +200,12 @@ func answerCommand(ctx context.Context, v *volume.Volume, encoded []byte) ([]byt
 	return json.Marshal(result)
 }
 
-type snapshotEntry struct {
-	Name          string    `json:"name,omitempty"`
-	Created       time.Time `json:"created,omitzero"`
-	CapacityBytes int64     `json:"capacityBytes,omitempty"`
-}
-
-func entryOf(s volume.Snapshot) snapshotEntry { return snapshotEntry{s.Name, s.Created, s.Capacity} }
-
 type snapshotSummary struct {
-	snapshotEntry
+	summary.Snapshot
 	verb string
 }
 
 func (s snapshotSummary) String() string {
 	done := map[string]string{"create": "Took", "delete": "Deleted", "revert": "Reverted to"}[s.verb]
 	return fmt.Sprintf("%s the snapshot %s.", done, s.Name)
-}
-
-func snapshotListCommand() *cobra.Command {
-	return shardVerb(&cobra.Command{
-		Use:   "list --shards A,B,…",
-		Short: "List the snapshots",
-		Long: `List the snapshots, the oldest first, and say how much data only they hold.
-Any k healthy shards are enough. It changes nothing and fences nobody.`,
-		Example: "  ecvolume snapshot list --shards $SHARDS --insecure",
-		Args:    cobra.NoArgs,
-	}, listSnapshots)
-}
-
-func listSnapshots(ctx context.Context, c *connection, _ []string) (list snapshotList, err error) {
-	if _, err := c.survey(ctx, toRead); err != nil {
-		return list, err
-	}
-	err = c.withVolume(ctx, volume.Options{ReadOnly: true}, func(v *volume.Volume) error {
-		list = snapshotList{[]snapshotEntry{}, v.Stats().SnapshotBytes}
-		for _, snapshot := range v.Snapshots() {
-			list.Snapshots = append(list.Snapshots, entryOf(snapshot))
-		}
-		return nil
-	})
-	return list, err
-}
-
-type snapshotList struct {
-	Snapshots     []snapshotEntry `json:"snapshots"`
-	SnapshotBytes int64           `json:"snapshotBytes"`
-}
-
-func (l snapshotList) String() string {
-	if len(l.Snapshots) == 0 {
-		return "The volume has no snapshots."
-	}
-	var text strings.Builder
-	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "NAME\tCREATED\tCAPACITY")
-	for _, s := range l.Snapshots {
-		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\n", s.Name, s.Created.Format(time.RFC3339), size.Format(s.CapacityBytes))
-	}
-	_ = table.Flush() // a Builder takes every write
-	return fmt.Sprintf("%sThey hold %s that the volume no longer has.", &text, size.Format(l.SnapshotBytes))
 }

@@ -66,6 +66,14 @@ func (e *Engine) Waiting() (reason volume.WaitReason, words string) {
 	return stats.WaitingFor, stats.Waiting
 }
 
+// SnapshotBytes returns the data that only snapshots hold, or nil while the volume is opening.
+func (e *Engine) SnapshotBytes() *int64 {
+	if stats := e.current(); stats.open {
+		return &stats.SnapshotBytes
+	}
+	return nil
+}
+
 func (e *Engine) current() engineStats {
 	v := e.volume.Load()
 	if v == nil {

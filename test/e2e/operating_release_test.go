@@ -55,6 +55,10 @@ var _ = It("A cluster of the first release upgrades with its volumes mounted", L
 	volumes[declared].awaitReplaced(ctx, 0)
 	volumes[declared].awaitRedundant(ctx)
 
+	By("taking a snapshot, which waits for today's engine")
+	Expect(cluster.Apply(ctx, declared.namespace, "apiVersion: ecvolume.io/v1alpha1\nkind: ECSnapshot\nmetadata: {name: monday}\nspec: {volume: data}")).To(Succeed())
+	declared.awaitEvent(ctx, "monday", "of the first release")
+
 	By("reading it all back through today's engines")
 	for app := range volumes {
 		log := app.awaitCommits(ctx)
@@ -64,6 +68,8 @@ var _ = It("A cluster of the first release upgrades with its volumes mounted", L
 		Expect(app.attachmentPod(ctx)).To(running(cluster.Image))
 		app.verifyDatabase(ctx, log)
 	}
+
+	declared.awaitEvent(ctx, "monday", "The snapshot is on the shards")
 
 	By("deleting the volume that the first release provisioned")
 	provisioned.kubectl(ctx, "delete", "deployment/data", "pvc/data")

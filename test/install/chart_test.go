@@ -64,8 +64,11 @@ var _ = Describe("The chart", func() {
 		plain, charted := parse(must(run("hack/manifests.sh", image))), parse(must(render()))
 		delete(plain, "Namespace/"+testenv.OperatorNamespace)
 		Expect(charted).To(HaveLen(len(plain)))
-		unstructured.RemoveNestedField(charted["CustomResourceDefinition/ecvolumes.ecvolume.io"].Object, "metadata", "annotations", "helm.sh/resource-policy")
 		for name, object := range charted {
+			if object.GetKind() == "CustomResourceDefinition" {
+				Expect(object.GetAnnotations()).To(HaveKeyWithValue("helm.sh/resource-policy", "keep"))
+				unstructured.RemoveNestedField(object.Object, "metadata", "annotations", "helm.sh/resource-policy")
+			}
 			// The values that are empty by default.
 			unstructured.RemoveNestedField(object.Object, "imagePullSecrets")
 			for _, field := range []string{"imagePullSecrets", "affinity", "tolerations"} {
@@ -100,7 +103,7 @@ var _ = Describe("The chart", func() {
 		Expect(find[appsv1.Deployment](objects, "Deployment/ecvolume-operator")).To(And(HaveField("Spec.Replicas", HaveValue(BeEquivalentTo(2))),
 			pods("system", "", And(container("ecvolume:2", "1Gi"), HaveField("Args", ContainElement("--max-concurrent-repairs=2"))))))
 		Expect(find[appsv1.Deployment](objects, "Deployment/ecvolume-csi-controller")).To(And(HaveField("Spec.Replicas", HaveValue(BeEquivalentTo(3))),
-			pods("system", "high", container("ecvolume:2", "2Gi"), container("provisioner:1", "3Gi"), container("resizer:1", "4Gi"))))
+			pods("system", "high", container("ecvolume:2", "2Gi"), container("provisioner:1", "3Gi"), container("resizer:1", "4Gi"), container("snapshotter:1", "6Gi"))))
 		Expect(find[appsv1.DaemonSet](objects, "DaemonSet/ecvolume-csi-node")).To(pods("apps", "higher", container("ecvolume:2", "5Gi")))
 
 		Expect(find[storagev1.StorageClass](objects, "StorageClass/plain")).To(And(

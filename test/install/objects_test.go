@@ -183,5 +183,5 @@ var _ = It("The CSI controller's account changes a PVC's annotations and status,
 	Expect(csiController.Update(ctx, claim)).To(Succeed())
 	Expect(csiController.Status().Patch(ctx, claim, merge(`{"status":{"capacity":{"storage":"1Gi"}}}`))).To(Succeed())
 	claim.Spec.VolumeName = "pv"
-	Expect(csiController.Update(ctx, claim)).To(beRefused("neither a PVC's spec nor its owners"))
+	Expect(csiController.Update(ctx, claim)).To(beRefused("neither the spec nor the owners"))
 })

@@ -32,6 +32,12 @@ func withVolume(source corev1.VolumeSource) change {
 	}
 }
 
+func withSource(secret string) change {
+	return func(pod *corev1.PodSpec, _ *corev1.Container) {
+		pod.Volumes = append(pod.Volumes, corev1.Volume{Name: "from-tls", VolumeSource: secretVolume(secret)})
+	}
+}
+
 // tryEveryWay asks for a pod in each way that gives it other managedFields.
 func tryEveryWay(pod *corev1.Pod) (answers []error) {
 	understated := metav1.ManagedFieldsEntry{Manager: "test", Operation: metav1.ManagedFieldsOperationUpdate, APIVersion: "v1", FieldsType: "FieldsV1"}
@@ -67,6 +73,8 @@ var _ = Describe("A pod or a Job of the operator's", func() {
 		}})),
 		Entry("another Secret", mounts, withVolume(secretVolume("password"))),
 		Entry("another volume's Secret", mounts, withVolume(secretVolume("other-client-tls"))),
+		Entry("a Secret that is named almost like a store", mounts, withVolume(secretVolume("ecvolume-stores"))),
+		Entry("another Secret as a source's keys", mounts, withSource("password")),
 		Entry("another PVC", mounts, withVolume(claimVolume("data-shard-of-theirs"))),
 		Entry("a host path", mounts, withVolume(hostVolume("/"))),
 		Entry("an inline CSI volume", mounts, withVolume(corev1.VolumeSource{CSI: &corev1.CSIVolumeSource{Driver: "example.com"}})),
@@ -107,6 +115,14 @@ var _ = Describe("A pod or a Job of the operator's", func() {
 		volume := rand.String(10)
 		create(tlsSecret(named(tenant, names.ShardSecret(volume))))
 		Eventually(try).WithArguments(shardPod(volume)).Should(HaveEach(beRefused("does not belong to this ECVolume")))
+		create(tlsSecret(named(tenant, names.ClientSecret(volume))))
+		Eventually(try).WithArguments(changed(shardPod("data"), withSource(names.ClientSecret(volume)))).Should(HaveEach(beRefused("does not belong")))
+	})
+
+	It("is admitted with a store, and with a source's keys", func() {
+		for _, edit := range []change{withVolume(secretVolume("ecvolume-store")), withVolume(secretVolume("ecvolume-store-far")), withSource("other-client-tls")} {
+			Expect(try(changed(shardPod("data"), edit))).To(HaveEach(Succeed()))
+		}
 	})
 
 	It("may have anything in a namespace that is exempt", func() {

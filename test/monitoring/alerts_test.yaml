@@ -148,3 +148,41 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "No operator answers, so nothing heals."}
+
+  - name: a long copy is no outage
+    interval: 1m
+    input_series:
+      - {series: 'ecvolume_ready{namespace="shop",volume="data"}', values: 0x20}
+      - {series: 'ecvolume_copying{namespace="shop",volume="data"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: ECVolumeNotReady, eval_time: 20m}
+
+  - name: snapshots crowd a volume's disks
+    interval: 1m
+    input_series:
+      - {series: 'ecvolume_snapshot_bytes{namespace="shop",volume="data"}', values: 2147483648x20}
+      - {series: 'ecvolume_snapshot_space_short{namespace="shop",volume="data"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: ECVolumeSnapshotsNeedSpace, eval_time: 14m}
+      - alertname: ECVolumeSnapshotsNeedSpace
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: shop, volume: data}
+            exp_annotations: {summary: "The snapshots of shop/data hold 2GiB, and its disks are running short."}
+
+  - name: schedules fail, with and without an earlier success
+    interval: 1m
+    input_series:
+      - {series: 'ecvolume_schedule_failing{namespace="shop",schedule="nightly"}', values: 0x4 1x20}
+      - {series: 'ecvolume_schedule_last_success_timestamp_seconds{namespace="shop",schedule="nightly"}', values: 1893456000x25}
+      - {series: 'ecvolume_schedule_failing{namespace="shop",schedule="new"}', values: 0x4 1x20}
+      - {series: 'ecvolume_schedule_last_success_timestamp_seconds{namespace="shop",schedule="new"}', values: 0x25}
+    alert_rule_test:
+      - {alertname: ECVolumeScheduleFailing, eval_time: 19m}
+      - alertname: ECVolumeScheduleFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: shop, schedule: nightly}
+            exp_annotations: {summary: "Schedule shop/nightly is failing. It last succeeded at 2030-01-01 00:00:00 +0000 UTC."}
+          - exp_labels: {severity: warning, namespace: shop, schedule: new}
+            exp_annotations: {summary: Schedule shop/new is failing. It has not succeeded for all its PVCs.}

@@ -11,7 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	operator "sigs.k8s.io/controller-runtime/pkg/metrics"
 
-	_ "github.com/ecvolume/ecvolume/controllers/ecvolume" // registers the operator's metrics
+	_ "github.com/ecvolume/ecvolume/controllers/ecvolume" // these register the operator's metrics
+	_ "github.com/ecvolume/ecvolume/controllers/schedule"
 	"github.com/ecvolume/ecvolume/internal/metrics"
 )
 

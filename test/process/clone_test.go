@@ -41,6 +41,16 @@ func TestACloneChangesTheCodeAndCopiesOnlyData(t *testing.T) {
 	target.unchanged(func() { clone().refuses("not empty") })
 }
 
+func TestACloneGrowsASmallerVolumeOnlyWhenAsked(t *testing.T) {
+	t.Parallel()
+	source, target := newVolume(t, 3, 2, "4Mi", plainText), newVolume(t, 3, 2, "1Mi", plainText)
+	data := source.fill(4 * mebibyte)
+	source.run("snapshot create", "s").succeeds()
+	target.unchanged(func() { target.cloneFrom(source, "s", "--grow-to=2Mi").refuses("the snapshot needs 4 MiB") })
+	target.cloneFrom(source, "s", "--grow-to=4Mi").succeeds()
+	target.expectContent(data)
+}
+
 // toggleLastPages damages the end of the data on every shard, or undoes that.
 func (v *volume) toggleLastPages() {
 	for _, s := range v.shards {

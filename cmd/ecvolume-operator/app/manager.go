@@ -24,6 +24,7 @@ const containerName = "operator"
 
 type settings struct {
 	ecvolume.Options
+	maxBackups                   int
 	leaderElect                  bool
 	metricsAddress, probeAddress string
 }
@@ -32,8 +33,8 @@ func runManager(ctx context.Context, s settings) error {
 	switch {
 	case s.Namespace == "":
 		return errors.New("give --namespace, or set POD_NAMESPACE")
-	case s.MaxRepairs < 1 || s.MaxScrubs < 1:
-		return errors.New("--max-concurrent-repairs and --max-concurrent-scrubs must be at least 1")
+	case s.MaxRepairs < 1 || s.MaxScrubs < 1 || s.maxBackups < 1:
+		return errors.New("--max-concurrent-repairs, --max-concurrent-scrubs and --max-concurrent-backups must be at least 1")
 	}
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly a cache that never shrinks, so the usual doubling would be memory spent on nothing.

@@ -38,6 +38,7 @@ func Command() *cobra.Command {
 	flags.StringVar(&settings.Image, "image", "", "the image of the pods that the operator makes (default: that of its own pod, $POD_NAME)")
 	flags.IntVar(&settings.MaxRepairs, "max-concurrent-repairs", 4, "the most repair Jobs at once, over all volumes")
 	flags.IntVar(&settings.MaxScrubs, "max-concurrent-scrubs", 2, "the most scrub Jobs at once, over all volumes")
+	flags.IntVar(&settings.maxBackups, "max-concurrent-backups", 8, "the most backup Jobs at once, over all volumes")
 	flags.BoolVar(&settings.leaderElect, "leader-elect", true, "work only while holding the lease")
 	flags.StringVar(&settings.metricsAddress, "metrics-bind-address", ":8080", "where to serve Prometheus metrics; 0 for nowhere")
 	flags.StringVar(&settings.probeAddress, "health-probe-bind-address", ":8081", "where to serve /healthz and /readyz; 0 for nowhere")

@@ -135,8 +135,8 @@ spec:
                 minimum: 2
                 type: integer
               imagePullSecrets:
-                description: ImagePullSecrets are given to the shard, repair and scrub
-                  pods.
+                description: ImagePullSecrets are given to the pods of the shards
+                  and of the volume's Jobs.
                 items:
                   description: |-
                     LocalObjectReference contains enough information to let you locate the
@@ -194,8 +194,8 @@ spec:
                   description: AnnotationValue is the value of an annotation.
                   maxLength: 4096
                   type: string
-                description: PodAnnotations are added to the shard, repair and scrub
-                  pods.
+                description: PodAnnotations are added to the pods of the shards and
+                  of the volume's Jobs.
                 maxProperties: 32
                 type: object
                 x-kubernetes-validations:
@@ -213,7 +213,8 @@ spec:
                   maxLength: 63
                   pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
                   type: string
-                description: PodLabels are added to the shard, repair and scrub pods.
+                description: PodLabels are added to the pods of the shards and of
+                  the volume's Jobs.
                 maxProperties: 32
                 type: object
                 x-kubernetes-validations:
@@ -229,8 +230,8 @@ spec:
                     && !(key in ['app.kubernetes.io/managed-by', 'app.kubernetes.io/component',
                     'job-name', 'controller-uid']))
               priorityClassName:
-                description: PriorityClassName is given to the shard, repair and scrub
-                  pods.
+                description: PriorityClassName is given to the pods of the shards
+                  and of the volume's Jobs.
                 type: string
               repair:
                 default: {}
@@ -260,7 +261,8 @@ spec:
                       rule: self.matches('^(0|([0-9]{1,5}([.][0-9]{1,9})?(h|m|s|ms)){1,4})$')
                 type: object
               resources:
-                description: Resources are given to the shard, repair and scrub pods.
+                description: Resources are given to the pods of the shards and of
+                  the volume's Jobs.
                 properties:
                   limits:
                     description: Limits are what the container may not exceed.
@@ -340,6 +342,59 @@ spec:
                         && quantity(string(self)).compareTo(quantity('1Ki')) >= 0
                         && quantity(string(self)).compareTo(quantity('1Ti')) <= 0
                 type: object
+              source:
+                description: Source makes the volume begin as a copy of a snapshot,
+                  another volume or a backup. It cannot change.
+                properties:
+                  backup:
+                    description: Backup is one in a bucket. It needs no ECBackup.
+                    properties:
+                      id:
+                        description: ID chooses among backups of one volume that have
+                          this name.
+                        pattern: ^[0-9a-f]{1,32}$
+                        type: string
+                      snapshot:
+                        description: Snapshot is the name of the snapshot that was
+                          backed up.
+                        maxLength: 128
+                        pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                        type: string
+                      store:
+                        default: ecvolume-store
+                        description: Store is the Secret that says where the bucket
+                          is, and opens it.
+                        maxLength: 63
+                        type: string
+                        x-kubernetes-validations:
+                        - message: write the name of a Secret that is ecvolume-store,
+                            or begins with ecvolume-store-
+                          rule: self.matches('^ecvolume-store(-[-a-z0-9]*[a-z0-9])?$')
+                      volumeID:
+                        description: VolumeID chooses among backups of several volumes
+                          that have this name.
+                        pattern: ^[0-9a-f-]{36}$
+                        type: string
+                    required:
+                    - snapshot
+                    type: object
+                  snapshot:
+                    description: Snapshot is the name of an ECSnapshot in this namespace.
+                    maxLength: 128
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  volume:
+                    description: Volume is the name of an ECVolume in this namespace.
+                      The operator takes a snapshot of it, and deletes that after
+                      the copy.
+                    maxLength: 128
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: write exactly one of snapshot, volume and backup
+                  rule: '[has(self.snapshot), has(self.volume), has(self.backup)].filter(given,
+                    given).size() == 1'
               sparePercent:
                 default: 20
                 description: SparePercent is the extra room on each shard in which
@@ -369,8 +424,8 @@ spec:
                     data to a new ECVolume''.format([oldSelf])'
                   rule: self == oldSelf
               tolerations:
-                description: Tolerations are given to the shard, repair and scrub
-                  pods.
+                description: Tolerations are given to the pods of the shards and of
+                  the volume's Jobs.
                 items:
                   description: |-
                     The pod this Toleration is attached to tolerates any taint that matches
@@ -463,6 +518,10 @@ spec:
                 the data to a new ECVolume'
               rule: has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards)
                 || self.minWriteShards == oldSelf.minWriteShards)
+            - fieldPath: .source
+              message: 'source cannot change: write it as it was, or make a new ECVolume'
+              rule: has(self.source) == has(oldSelf.source) && (!has(self.source)
+                || self.source == oldSelf.source)
           status:
             description: |-
               ECVolumeStatus is what the operator last saw. Engines take the shards' addresses and the capacity from it.
@@ -483,8 +542,8 @@ spec:
                 x-kubernetes-int-or-string: true
               conditions:
                 description: Conditions include Ready, Readable, Redundant, Provisioned,
-                  Resized, Spacious and ClaimBound, and Responsive while the volume
-                  is mounted.
+                  Resized, Spacious and ClaimBound, Filled if the volume has a source,
+                  and Responsive while it is mounted.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -543,6 +602,22 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              copy:
+                description: Copy is how far the copy of the source is, until it is
+                  whole.
+                properties:
+                  copiedBytes:
+                    description: CopiedBytes is how much of the volume, from its start
+                      and with the holes, is in place.
+                    format: int64
+                    type: integer
+                  failing:
+                    description: Failing is true if that may need a person.
+                    type: boolean
+                  message:
+                    description: Message says what the copy is at or waits for.
+                    type: string
+                type: object
               healthyShards:
                 description: HealthyShards is the number of shards that answer and
                   hold all their data.
@@ -646,6 +721,29 @@ spec:
                 - jobUID
                 - startTime
                 type: object
+              lastRevert:
+                description: LastRevert is the request for a revert that was answered
+                  last.
+                properties:
+                  completionTime:
+                    description: CompletionTime is when the request was answered.
+                    format: date-time
+                    type: string
+                  error:
+                    description: Error says why it was refused, or failed. It is empty
+                      after a success.
+                    type: string
+                  request:
+                    description: Request is the id in the ecvolume.io/revert annotation.
+                    type: string
+                  snapshot:
+                    description: Snapshot is the one that was asked for.
+                    type: string
+                required:
+                - completionTime
+                - request
+                - snapshot
+                type: object
               lastScrub:
                 description: LastScrub is the scrub that finished or failed last.
                 properties:
@@ -714,7 +812,7 @@ spec:
                 format: int64
                 type: integer
               phase:
-                description: Phase is Provisioning, Healthy, Degraded, Repairing,
+                description: Phase is Provisioning, Copying, Healthy, Degraded, Repairing,
                   WritesPaused, Unavailable or Terminating.
                 type: string
               repair:
@@ -912,6 +1010,18 @@ spec:
                   - index
                   - state
                   type: object
+                type: array
+                x-kubernetes-list-type: atomic
+              snapshotBytes:
+                description: SnapshotBytes is the size of the data that only snapshots
+                  hold, as the volume's last writer gave it.
+                format: int64
+                type: integer
+              snapshots:
+                description: Snapshots are the names of those that the shards list,
+                  the oldest first.
+                items:
+                  type: string
                 type: array
                 x-kubernetes-list-type: atomic
               tolerance:

@@ -34,11 +34,16 @@ type Resize struct {
 
 func (v *Volume) planGrowth(plan *Plan) {
 	for disk := range v.Disks {
-		if least := max(v.DiskBytes, disk.Bytes+leastStep); disk.Claim == ClaimBound && !disk.Growth.Asked.IsZero() && disk.RequestedBytes > least {
+		// Of a shard that is silent, it is not known what its snapshots need.
+		if len(v.Snapshots) > 0 && !disk.voter() {
+			continue
+		}
+		if least := max(v.DiskBytes, v.diskBytesForSnapshots(), disk.Bytes+leastStep); disk.Claim == ClaimBound && !disk.Growth.Asked.IsZero() && disk.RequestedBytes > least {
 			plan.Resize = append(plan.Resize, Resize{disk, least})
 		}
 	}
 	if v.Capacity <= v.Room {
+		v.planGrowthForSnapshots(plan)
 		return
 	}
 	var unasked []Resize
@@ -77,7 +82,7 @@ func (v *Volume) planGrowth(plan *Plan) {
 func (v *Volume) stalled(disk *Disk) Obstacle {
 	const advice = "The volume keeps its size meanwhile. If the size was a mistake, ask for a smaller one."
 	switch growth := disk.Growth; {
-	case disk.RequestedBytes > max(v.DiskBytes, disk.Bytes+leastStep):
+	case disk.RequestedBytes > max(v.DiskBytes, v.diskBytesForSnapshots(), disk.Bytes+leastStep):
 		// Its news is about a request that is being taken back.
 	case growth.Problem != "":
 		return Obstacle{v1alpha1.ReasonExpansionFailed, fmt.Sprintf("PVC %s cannot grow to %s: %s. %s",

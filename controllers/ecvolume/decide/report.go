@@ -45,7 +45,12 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 		status.Shards[i] = v.shardStatus(i)
 	}
 
+	if status.Snapshots = v.Snapshots; len(v.Snapshots) == 0 {
+		status.SnapshotBytes = 0
+	}
+
 	var unreadable, unready Obstacle
+	unfilled := v.reportCopy(status)
 	degraded := v.degraded(outcome, status.Shards)
 	switch {
 	case !v.Formatted:
@@ -60,6 +65,8 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 	case writable < v.W:
 		status.Phase = v1alpha1.PhaseWritesPaused
 		unready = Obstacle{"WritesPaused", fmt.Sprintf("Writing takes %d shards and %d can be written. %s", v.W, writable, troubles(status.Shards))}
+	case unfilled.Reason != "":
+		status.Phase = v1alpha1.PhaseCopying
 	case v.Repair != nil:
 		status.Phase = v1alpha1.PhaseRepairing
 	case degraded.Reason != "":
@@ -74,7 +81,7 @@ func (v *Volume) Report(plan Plan, outcome Outcome, status *v1alpha1.ECVolumeSta
 		status.Phase = v1alpha1.PhaseTerminating
 	}
 
-	SetCondition(status, v1alpha1.ConditionReady, cmp.Or(unreadable, unready), "The volume can be read and written.")
+	SetCondition(status, v1alpha1.ConditionReady, cmp.Or(unreadable, unready, unfilled), "The volume can be read and written.")
 	SetCondition(status, v1alpha1.ConditionReadable, unreadable, "Enough shards are healthy to read the volume.")
 	SetCondition(status, v1alpha1.ConditionRedundant, degraded, "All shards are healthy.")
 	SetCondition(status, v1alpha1.ConditionProvisioned, cmp.Or(outcome.Failure, v.unprovisioned(status)), "Every shard has a disk and a node.")

@@ -25,7 +25,7 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	if !meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionSpacious) {
 		slack *= 2
 	}
-	var full, small, shared []int
+	var full, small, shared, crowded []int
 	for i, shard := range v.Shards {
 		switch disk := shard.Serving(); {
 		case !disk.writable():
@@ -38,6 +38,8 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 		case disk.Health.UsedBytes+disk.Health.FreeBytes-disk.OwedToOthers < v.ShardBytes-slack:
 			shared = append(shared, i)
 			status.Shards[i].Message = cmp.Or(status.Shards[i].Message, "its disk is too small for all the shards that share it")
+		case v.crowdedBySnapshots(disk):
+			crowded = append(crowded, i)
 		}
 	}
 	var (
@@ -57,5 +59,11 @@ func (v *Volume) reportSpace(status *v1alpha1.ECVolumeStatus) {
 	}
 	short.Message = fmt.Sprintf("%s Each shard needs %s for its own files. Remove other files from the disk, enlarge it, or move the shard.",
 		strings.Join(sentences, " "), bytesize.Format(v.ShardBytes))
+	if short.Reason == "" && len(crowded) > 0 {
+		short = Obstacle{"SnapshotsNeedSpace", fmt.Sprintf("The disk is over four fifths full on %s, and each change to the volume takes more while it has snapshots. "+
+			"Writes wait once it is full. Delete snapshots, or enlarge the disks; the operator asks for that where their class allows.", NameShards(crowded))}
+	} else if len(v.Snapshots) > 0 {
+		short.Message += " What snapshots hold comes on top, so deleting some may help."
+	}
 	SetCondition(status, v1alpha1.ConditionSpacious, short, "No shard that answers is short of disk space.")
 }

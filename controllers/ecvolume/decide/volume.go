@@ -38,6 +38,12 @@ type Volume struct {
 	ShardBytes   int64
 	SparePercent int
 
+	// Snapshots are the names that the shards gave last.
+	Snapshots []string
+	// AwaitsCopy is true until the volume is known to be a whole copy of its source. Origin is what the shards say of that.
+	AwaitsCopy bool
+	Origin     shardset.Origin
+
 	// Repair and Scrub are the Jobs that have not ended. Lingering is true while a stopped Job's pod still runs.
 	Repair, Scrub *Job
 	Lingering     bool

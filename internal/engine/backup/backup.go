@@ -36,8 +36,10 @@ type Source interface {
 // Options says how to make a backup.
 type Options struct {
 	// Full shares nothing with earlier backups.
-	Full     bool
-	Progress Progress
+	Full bool
+	// KeepEarlier spares complete backups of the same snapshot.
+	KeepEarlier bool
+	Progress    Progress
 }
 
 // A Result is a backup that was made.
@@ -71,7 +73,7 @@ func (r *Repository) Backup(ctx context.Context, snapshot Snapshot, source Sourc
 		}
 		result, err := u.run(ctx)
 		if err == nil {
-			if err := a.deleteEarlier(ctx, u.label); err != nil {
+			if err := a.deleteEarlier(ctx, u.label, options.KeepEarlier); err != nil {
 				result.Warning = err.Error()
 			}
 			return result, nil
@@ -98,12 +100,14 @@ func (s Snapshot) check() error {
 }
 
 // deleteEarlier goes by the order of IDs, so two backups of one snapshot never delete each other.
-func (a *archive) deleteEarlier(ctx context.Context, complete object.Label) error {
+func (a *archive) deleteEarlier(ctx context.Context, complete object.Label, keepComplete bool) error {
 	entries, err := a.entries(ctx)
 	if err != nil {
 		return err
 	}
-	entries = slices.DeleteFunc(entries, func(e entry) bool { return e.SnapshotID != complete.SnapshotID || e.ID >= complete.ID })
+	entries = slices.DeleteFunc(entries, func(e entry) bool {
+		return e.SnapshotID != complete.SnapshotID || e.ID >= complete.ID || keepComplete && e.state == Complete
+	})
 	if len(entries) > 0 {
 		_, err = a.delete(ctx, labels(entries))
 	}

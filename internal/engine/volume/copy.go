@@ -41,7 +41,7 @@ func (v *Volume) Origin() shardset.Origin { return v.reader.source.manifest().Or
 // CanCopy returns ErrNotEmpty unless the volume is empty, or has nothing but that snapshot or part of it.
 func (v *Volume) CanCopy(snapshot SnapshotID) error {
 	switch origin := v.Origin(); {
-	case origin.Snapshot == snapshot && origin.State != shardset.CopyUsed:
+	case origin.State != 0 && origin.Snapshot == snapshot && origin.State != shardset.CopyUsed:
 		return nil
 	case origin != shardset.Origin{}:
 		return fmt.Errorf("%w: it was made from a snapshot before", ErrNotEmpty)

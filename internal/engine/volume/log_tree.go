@@ -16,6 +16,8 @@ import (
 // A treeChange takes, deletes or reverts to a snapshot.
 type treeChange struct {
 	next func(*shardset.Manifest) (lineage.Tree, error)
+	// also, if set, changes more in the same commit.
+	also func(*shardset.Manifest)
 	// frees means that it keeps the latest stamp, and so can come between two tries of a stripe that needs its space.
 	frees bool
 }
@@ -46,7 +48,11 @@ func (l *logWriter) changeTree(caller context.Context, change treeChange) (tree 
 			if refusal != nil {
 				return l.tryCommit(shardset.DataSegment, nil) // some shards may have taken it
 			}
-			err := l.tryCommit(shardset.DataSegment, func(m *shardset.Manifest) { m.Tree = tree })
+			err := l.tryCommit(shardset.DataSegment, func(m *shardset.Manifest) {
+				if m.Tree = tree; change.also != nil {
+					change.also(m)
+				}
+			})
 			if metFullDisk(err) && !change.frees {
 				refusal = fmt.Errorf("%w: they have no room for a longer list of snapshots", ErrNoSpace)
 			}

@@ -42,6 +42,19 @@ func (v *Volume) CreateSnapshot(ctx context.Context, name string) (Snapshot, err
 	return tree.Find(name)
 }
 
+// PrepareSnapshot does what a volume's first snapshot needs, and fails as CreateSnapshot would for a name or a limit.
+// It is for a caller who pauses the volume's user for CreateSnapshot.
+func (v *Volume) PrepareSnapshot(ctx context.Context, name string) error {
+	if v.writer == nil {
+		return ErrReadOnly
+	}
+	tree := v.reader.source.manifest().Tree
+	if _, err := tree.With(Snapshot{Name: name, ID: 1}); err != nil || !tree.IsZero() {
+		return err
+	}
+	return v.writer.commitInBackground(ctx, v.writer.log.prepareForStamps)
+}
+
 // DeleteSnapshot needs no free space. What only this snapshot had is garbage afterwards, for the cleaner to win back.
 func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 	_, err := v.changeTree(ctx, treeChange{frees: true, next: func(m *shardset.Manifest) (lineage.Tree, error) { return m.Tree.Without(name) }})
@@ -49,9 +62,15 @@ func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 }
 
 // Revert gives the volume a snapshot's contents, and drops those it has. All snapshots stay, and so does the capacity.
-// Nothing else should be using the volume.
+// Nothing else should be using the volume. HoldsData becomes the snapshot's, or a blank one could never get a file system.
 func (v *Volume) Revert(ctx context.Context, name string) error {
-	_, err := v.changeTree(ctx, treeChange{next: func(m *shardset.Manifest) (lineage.Tree, error) { return m.Tree.RevertedTo(name) }})
+	_, err := v.changeTree(ctx, treeChange{
+		next: func(m *shardset.Manifest) (lineage.Tree, error) { return m.Tree.RevertedTo(name) },
+		also: func(m *shardset.Manifest) {
+			snapshot, _ := m.Tree.Find(name) // next has found it
+			m.HoldsData = snapshot.HoldsData
+		},
+	})
 	return err
 }
 
@@ -59,8 +78,9 @@ func (v *Volume) changeTree(ctx context.Context, change treeChange) (lineage.Tre
 	if v.writer == nil {
 		return lineage.Tree{}, ErrReadOnly
 	}
-	// What is sure to be refused must not turn the feature on, nor wait for shards.
-	if _, err := change.next(v.reader.source.manifest()); err != nil {
+	// What is sure to be refused must not turn the feature on, nor wait for shards. But a snapshot may still come.
+	mayCome := change.frees && v.writer.treeChanges.Load() > 0
+	if _, err := change.next(v.reader.source.manifest()); err != nil && !mayCome {
 		return lineage.Tree{}, err
 	}
 	if !change.frees {
@@ -69,7 +89,9 @@ func (v *Volume) changeTree(ctx context.Context, change treeChange) (lineage.Tre
 		}
 	}
 	changed := make(chan lineage.Tree, 1)
+	v.writer.treeChanges.Add(1)
 	err := v.writer.commitInBackground(ctx, func() error {
+		defer v.writer.treeChanges.Add(-1)
 		tree, err := v.writer.log.changeTree(ctx, change)
 		changed <- tree
 		return err

@@ -11,37 +11,53 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
-// BenchmarkReadBesideSnapshots reads single pages of a full 1 GiB on real shards, after some were overwritten at random.
-// It also reports what the shards grew by, as a multiple of those pages' coded size.
-func BenchmarkReadBesideSnapshots(b *testing.B) {
-	const capacity, pages = 1 << 30, 1 << 30 / pageSize
-	for _, bench := range []struct{ snapshots, percent int }{{0, 5}, {1, 5}, {100, 5}, {256, 100}} {
-		b.Run(fmt.Sprintf("%d snapshots, %d%% changed", bench.snapshots, bench.percent), func(b *testing.B) {
-			v, err := Open(b.Context(), startShards(b, b.TempDir(), capacity), Options{})
+const benchPages = 1 << 30 / pageSize
+
+// overwritten returns a full 1 GiB on real shards, of which some pages were overwritten at random between snapshots.
+// growth is what the shards grew by, as a multiple of those pages' coded size.
+func overwritten(b *testing.B, snapshots, percent int) (v *Volume, growth float64) {
+	v, err := Open(b.Context(), startShards(b, b.TempDir(), benchPages*pageSize), Options{})
+	must(b, err)
+	b.Cleanup(func() { crash(v) })
+	data := noise(1, 4<<20)
+	for offset := int64(0); offset < v.Capacity(); offset += int64(len(data)) {
+		must(b, v.Write(b.Context(), data, offset))
+	}
+	used := func() float64 {
+		must(b, v.Flush(b.Context()))
+		must(b, v.Reclaim(b.Context()))
+		return float64(v.Stats().UsedBytes)
+	}
+	before, changed := used(), benchPages*percent/100
+	for i, page := range rand.Perm(benchPages)[:changed] {
+		if taken := len(v.Snapshots()); taken < snapshots && i >= taken*changed/snapshots {
+			_, err := v.CreateSnapshot(b.Context(), fmt.Sprint(taken))
 			must(b, err)
-			defer crash(v)
-			data := noise(1, 4<<20)
-			for offset := int64(0); offset < capacity; offset += int64(len(data)) {
-				must(b, v.Write(b.Context(), data, offset))
-			}
-			used := func() float64 {
-				must(b, v.Flush(b.Context()))
-				must(b, v.Reclaim(b.Context()))
-				return float64(v.Stats().UsedBytes)
-			}
-			before, changed := used(), pages*bench.percent/100
-			for i, page := range rand.Perm(pages)[:changed] {
-				if taken := len(v.Snapshots()); taken < bench.snapshots && i >= taken*changed/bench.snapshots {
-					_, err := v.CreateSnapshot(b.Context(), fmt.Sprint(taken))
-					must(b, err)
-				}
-				must(b, v.Write(b.Context(), data[:pageSize], int64(page)*pageSize))
-			}
-			grown := used() - before
+		}
+		must(b, v.Write(b.Context(), data[:pageSize], int64(page)*pageSize))
+	}
+	return v, (used() - before) / float64(changed*pageSize*6/4)
+}
+
+// BenchmarkReadBesideSnapshots reads single pages at random. It takes turns with a volume that has no snapshots, so
+// that the machine's noise falls on both.
+func BenchmarkReadBesideSnapshots(b *testing.B) {
+	plain, _ := overwritten(b, 0, 5)
+	page := make([]byte, pageSize)
+	for _, bench := range []struct{ snapshots, percent int }{{1, 5}, {100, 5}, {256, 100}} {
+		b.Run(fmt.Sprintf("%d snapshots, %d%% changed", bench.snapshots, bench.percent), func(b *testing.B) {
+			v, growth := overwritten(b, bench.snapshots, bench.percent)
+			spent := map[*Volume]time.Duration{}
 			for b.Loop() {
-				must(b, v.Read(b.Context(), data[:pageSize], rand.Int64N(pages)*pageSize))
+				for _, turn := range []*Volume{v, plain} {
+					start := time.Now()
+					must(b, turn.Read(b.Context(), page, rand.Int64N(benchPages)*pageSize))
+					spent[turn] += time.Since(start)
+				}
 			}
-			b.ReportMetric(grown/float64(changed*pageSize*6/4), "growth")
+			b.ReportMetric(float64(spent[v])/float64(b.N), "ns/op")
+			b.ReportMetric(float64(spent[plain])/float64(spent[v]), "of-plain-speed")
+			b.ReportMetric(growth, "growth")
 			b.ReportMetric(float64(v.writer.log.catalog.Memory()), "map-bytes")
 		})
 	}

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -261,5 +262,50 @@ func TestARefusalLeavesTheVolumeWorking(t *testing.T) {
 		reader := openReader(t, c)
 		wantContents(t, reader, model, 0)
 		wantError(t, reader.DeleteSnapshot(t.Context(), "more"), ErrReadOnly)
+	})
+}
+
+func TestARevertToABlankSnapshotLetsTheVolumeHaveAFileSystem(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		takeSnapshot(t, v, "blank", nil)
+		must(t, v.MarkHoldsData(t.Context()))
+		takeSnapshot(t, v, "used", nil)
+		for _, name := range []string{"blank", "used"} {
+			if must(t, v.Revert(t.Context(), name)); openReader(t, c).HoldsData() != (name == "used") {
+				t.Errorf("HoldsData is wrong after a revert to %s", name)
+			}
+		}
+	})
+}
+
+func TestAWriterWithAMaxGenerationFencesNoLaterAttachment(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		crash(openWith(t, c, Options{MaxGeneration: new(uint32(0))}))
+		mounted := openWith(t, c, Options{Generation: 1})
+		_, err := Open(t.Context(), c.Connect(), Options{MaxGeneration: new(uint32(0))})
+		wantError(t, err, ErrFenced)
+		store(t, mounted, noise(1, pageSize), 0)
+		crash(mounted)
+		store(t, openWith(t, c, Options{MaxGeneration: new(uint32(1))}), noise(2, pageSize), 0)
+	})
+}
+
+func TestADeletionWaitsForASnapshotThatWasGivenUpHalfWay(t *testing.T) {
+	testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+		v := openWriter(t, c)
+		takeSnapshot(t, v, "first", nil)
+		c.Drop("Commit", 0, 1)
+		impatient, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := v.CreateSnapshot(impatient, "late")
+		wantError(t, err, context.DeadlineExceeded)
+		deleted := make(chan error, 1)
+		go func() { deleted <- v.DeleteSnapshot(t.Context(), "late") }()
+		time.Sleep(time.Second)
+		c.Drop("Commit")
+		must(t, <-deleted)
+		_, err = v.At("late")
+		wantError(t, err, ErrNoSnapshot)
 	})
 }

@@ -66,6 +66,9 @@ type Options struct {
 	Follow bool
 	// Generation is the attachment's. One below the shards' gives ErrFenced, and zero takes theirs.
 	Generation uint32
+	// MaxGeneration, if set, gives ErrFenced if the shards' generation is above it. So a writer without one of its own
+	// does not fence an attachment that came after it was started.
+	MaxGeneration *uint32
 	// MinWriteShards, if set, replaces the stored w.
 	MinWriteShards int
 	// Patience is how long to wait for missing shards or for space. Zero is for ever.
@@ -165,7 +168,7 @@ func (v *Volume) Grow(ctx context.Context, capacity int64) error {
 	return v.changeSettings(ctx, func(m *shardset.Manifest) { m.Capacity = max(m.Capacity, capacity) })
 }
 
-// MarkHoldsData flushes, and records for good that the volume must never be given a new file system.
+// MarkHoldsData flushes, and records that the volume must never be given a new file system. Only a Revert to before that undoes it.
 func (v *Volume) MarkHoldsData(ctx context.Context) error {
 	if err := v.Flush(ctx); err != nil || v.HoldsData() {
 		return err

@@ -3,7 +3,9 @@ package volume
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
@@ -17,6 +19,9 @@ type writer struct {
 	log        *logWriter
 	buffer     *buffer
 	maintainer *maintainer
+
+	// treeChanges counts those under way, whose callers may have left.
+	treeChanges atomic.Int32
 
 	mu      sync.Mutex // keeps workers from starting after stop
 	stop    chan struct{}
@@ -72,6 +77,9 @@ func takeOver(l *life, view shardset.View, w int) (log *logWriter, settled shard
 	}
 	if seen, err := view.Manifest(view.Voters()); err == nil && view.Voters().Count() >= g.K && l.options.mayOpen(seen) != nil {
 		return nil, settled, ErrUnfinished
+	}
+	if most, current := l.options.MaxGeneration, shardset.Generation(view.Promised.Epoch); most != nil && current > *most {
+		return nil, settled, fmt.Errorf("%w: its generation is %d, and this one yields to any above %d", ErrFenced, current, *most)
 	}
 	ballot, err := shardset.NextEpoch(view.Promised, l.options.Generation)
 	if err != nil {

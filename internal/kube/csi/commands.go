@@ -29,7 +29,7 @@ func ControllerCommand() *cobra.Command {
 	var socket string
 	command := &cobra.Command{
 		Use:   "csi-controller",
-		Short: "Serve the CSI controller service to the provisioner and the resizer",
+		Short: "Serve the CSI controller service to the provisioner, the resizer and the snapshotter",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			scheme := runtime.NewScheme()
@@ -55,7 +55,7 @@ func ControllerCommand() *cobra.Command {
 func serveController(ctx context.Context, socket string, api client.Client, log logr.Logger) error {
 	return serve(ctx, socket, log, func(server *grpc.Server) {
 		spec.RegisterIdentityServer(server, identity{})
-		spec.RegisterControllerServer(server, &controller{api: api})
+		spec.RegisterControllerServer(server, &controller{api: api, snapshotPatience: snapshotPatience})
 	})
 }
 
@@ -86,6 +86,9 @@ func serveNode(ctx context.Context, service *node, overdue <-chan time.Time, log
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
+	freezer := freezer{service, log}
+	freezer.thawLeftovers()
+	group.Go(func() error { return freezer.serve(ctx) })
 	refusals := make(chan error, 1)
 	greeter := &registrar{endpoint: dir.pluginSocket(), refusals: refusals}
 	group.Go(func() error {

@@ -2,6 +2,7 @@ package csi
 
 import (
 	"context"
+	"time"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -12,11 +13,13 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 )
 
-// controller is the controller service. It only writes ECVolumes; the operator does the rest.
+// controller is the controller service. It only writes ECVolumes and ECSnapshots; the operator does the rest.
 type controller struct {
 	spec.UnimplementedControllerServer
 	// api reads from the API server, not from a cache.
 	api client.Client
+	// snapshotPatience is how long a call waits for a snapshot.
+	snapshotPatience time.Duration
 }
 
 func (c *controller) ControllerGetCapabilities(
@@ -26,6 +29,9 @@ func (c *controller) ControllerGetCapabilities(
 	for _, rpc := range []spec.ControllerServiceCapability_RPC_Type{
 		spec.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME,
 		spec.ControllerServiceCapability_RPC_EXPAND_VOLUME,
+		spec.ControllerServiceCapability_RPC_CREATE_DELETE_SNAPSHOT,
+		spec.ControllerServiceCapability_RPC_LIST_SNAPSHOTS,
+		spec.ControllerServiceCapability_RPC_CLONE_VOLUME,
 		spec.ControllerServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
 	} {
 		response.Capabilities = append(response.Capabilities, &spec.ControllerServiceCapability{

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -40,17 +41,26 @@ func (c *controller) CreateVolume(ctx context.Context, request *spec.CreateVolum
 		if err := c.checkShardClass(ctx, wanted.Spec.StorageClassName); err != nil {
 			return nil, err
 		}
+		if err := c.prepareSource(ctx, wanted, request.GetVolumeContentSource()); err != nil {
+			return nil, err
+		}
 		volume, err = wanted, c.api.Create(ctx, wanted)
 	}
 	if err != nil {
 		return nil, apiStatus(err)
 	}
 	if !IsProvisioned(volume) || !volume.DeletionTimestamp.IsZero() || !volume.Spec.Capacity.Equal(wanted.Spec.Capacity) ||
+		!equality.Semantic.DeepEqual(volume.Spec.Source, wanted.Spec.Source) ||
 		volume.Spec.Shards() != wanted.Spec.Shards() || volume.Spec.K != wanted.Spec.K || wanted.Spec.T != 0 && volume.Spec.T != wanted.Spec.T {
 		return nil, status.Errorf(codes.AlreadyExists, "a different ECVolume is already named %s", volume.Name)
 	}
+	if request.GetVolumeContentSource().GetVolume() != nil {
+		if err := c.handOverSnapshot(ctx, volume); err != nil {
+			return nil, err
+		}
+	}
 	return &spec.CreateVolumeResponse{Volume: &spec.Volume{
-		VolumeId: Handle(client.ObjectKeyFromObject(volume)), CapacityBytes: volume.Spec.Capacity.Value(),
+		VolumeId: Handle(client.ObjectKeyFromObject(volume)), CapacityBytes: volume.Spec.Capacity.Value(), ContentSource: request.GetVolumeContentSource(),
 	}}, nil
 }
 
@@ -59,8 +69,8 @@ func volumeFor(request *spec.CreateVolumeRequest) (*v1alpha1.ECVolume, error) {
 	switch {
 	case name == "":
 		return nil, missing("name")
-	case request.GetVolumeContentSource() != nil:
-		return nil, status.Error(codes.InvalidArgument, "snapshots and clones are not supported: leave out the claim's dataSource")
+	case request.GetVolumeContentSource() != nil && request.GetVolumeContentSource().GetType() == nil:
+		return nil, missing("snapshot or volume in its content source")
 	case namespace == "":
 		return nil, missing("namespace: run the provisioner with --extra-create-metadata")
 	}
@@ -80,14 +90,21 @@ func volumeFor(request *spec.CreateVolumeRequest) (*v1alpha1.ECVolume, error) {
 	}
 	// Only DeleteVolume, which the reclaim policy calls, may destroy the shards.
 	volumeSpec.DeletionPolicy = v1alpha1.DeletionPolicyRetain
-	if len(validation.IsDNS1123Label(name)) > 0 {
-		sum := sha256.Sum256([]byte(name))
-		name = fmt.Sprintf("csi-%x", sum[:16])
-	}
+	name = objectName(name)
+	volumeSpec.Source = sourceFor(name, request.GetVolumeContentSource())
 	return &v1alpha1.ECVolume{
 		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: name, Labels: map[string]string{provisionedLabel: "true"}},
 		Spec:       volumeSpec,
 	}, nil
+}
+
+// objectName is the name that a sidecar has chosen, if an object can have that.
+func objectName(name string) string {
+	if len(validation.IsDNS1123Label(name)) == 0 {
+		return name
+	}
+	sum := sha256.Sum256([]byte(name))
+	return fmt.Sprintf("csi-%x", sum[:16])
 }
 
 func capacityFor(wanted *spec.CapacityRange, least int64) (resource.Quantity, error) {

@@ -28,7 +28,8 @@ const (
 	stuckClaimAge = 2 * time.Minute
 )
 
-// DeleteVolume deletes the ECVolume with its shards. Its finalizers see to it that this waits for a detach.
+// DeleteVolume deletes the ECVolume with its shards. Its finalizers see to it that this waits for a detach,
+// and for its last snapshot to be deleted.
 //
 // The request does not say which PV it is for. So the volume goes only when all its PVs ask for that, and until
 // then a success removes just the PV that asks.
@@ -66,6 +67,13 @@ func (c *controller) DeleteVolume(ctx context.Context, request *spec.DeleteVolum
 	}
 	if client.IgnoreNotFound(err) != nil {
 		return nil, apiStatus(err)
+	}
+	var snapshots v1alpha1.ECSnapshotList
+	if err := c.api.List(ctx, &snapshots, client.InNamespace(key.Namespace)); err != nil {
+		return nil, apiStatus(err)
+	}
+	if slices.ContainsFunc(snapshots.Items, func(s v1alpha1.ECSnapshot) bool { return s.Spec.Volume == key.Name }) {
+		return done, nil
 	}
 	return done, c.awaitShardClaims(ctx, key, cmp.Or(volume.DeletionTimestamp, new(metav1.Now())))
 }

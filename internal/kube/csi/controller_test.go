@@ -140,7 +140,7 @@ var _ = Describe("The controller service", func() {
 		Entry("no k", func() { delete(request.Parameters, "k") }, codes.InvalidArgument, "n and k are required"),
 		Entry("too large", func() { request.CapacityRange.RequiredBytes = 17 << 40 }, codes.OutOfRange, "17Ti is more than the limit of 16Ti"),
 		Entry("btrfs", func() { request.VolumeCapabilities[0] = mountCapability("btrfs") }, codes.InvalidArgument, "use ext4 or xfs"),
-		Entry("a clone", func() { request.VolumeContentSource = &spec.VolumeContentSource{} }, codes.InvalidArgument, "clones"),
+		Entry("an empty source", func() { request.VolumeContentSource = &spec.VolumeContentSource{} }, codes.InvalidArgument, "content source"),
 		Entry("ReadOnlyMany", func() {
 			request.VolumeCapabilities[0].AccessMode.Mode = spec.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
 		}, codes.InvalidArgument, "use ReadWriteOnce"),

@@ -25,7 +25,7 @@ type node struct {
 	kubelet   kubeletDir
 	socketDir string
 	mounter   *mount.SafeFormatAndMount
-	// busy holds the handles of the volumes that a call is changing.
+	// busy holds the keys of the volumes that a call is changing.
 	busy sync.Map
 }
 
@@ -55,10 +55,14 @@ func (n *node) NodeGetCapabilities(context.Context, *spec.NodeGetCapabilitiesReq
 
 // change runs one call that changes a volume, unless another is still at it.
 func (n *node) change(handle string, call func() error) error {
-	if _, busy := n.busy.LoadOrStore(handle, struct{}{}); busy {
+	return n.changeByKey(engine.VolumeKey(handle), call)
+}
+
+func (n *node) changeByKey(key string, call func() error) error {
+	if _, busy := n.busy.LoadOrStore(key, struct{}{}); busy {
 		return status.Error(codes.Aborted, "an earlier call for this volume is still running; it may be waiting for shards")
 	}
-	defer n.busy.Delete(handle)
+	defer n.busy.Delete(key)
 	return withCode(call())
 }
 

@@ -41,7 +41,7 @@ var _ = Describe("The class with every parameter", func() {
 	It("sets each field of the spec that Kubernetes has no place for", func() {
 		parsed, err := parseParameters(class.Parameters)
 		Expect(err).NotTo(HaveOccurred())
-		Expect(unsetFields(reflect.ValueOf(parsed), "")).To(ConsistOf("false", "capacity", "claim", "deletionPolicy"),
+		Expect(unsetFields(reflect.ValueOf(parsed), "")).To(ConsistOf("false", "capacity", "source", "claim", "deletionPolicy"),
 			"a new field of the spec needs a parameter, and a line in the sample")
 	})
 

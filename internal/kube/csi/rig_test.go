@@ -5,6 +5,7 @@ package csi
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -28,12 +29,15 @@ import (
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-const runAsEngine = "CSI_TEST_ENGINE"
+const runAsEngine, runAsFreezer = "CSI_TEST_ENGINE", "CSI_TEST_FREEZER"
 
 func TestMain(m *testing.M) {
 	if os.Getenv(runAsEngine) != "" {
 		log.SetLogger(zap.New())
 		os.Exit(program.Run(engine.Command()))
+	}
+	if dir := os.Getenv(runAsFreezer); dir != "" {
+		panic(freezer{newNode("node", kubeletDir(dir), dir), zap.New()}.serve(context.Background()))
 	}
 	m.Run()
 }
@@ -65,6 +69,8 @@ type rig struct {
 	handle, dir, socketDir string
 	id                     shardserver.VolumeID
 	config                 engine.Config
+	remote                 engine.Remote
+	client                 shardset.Config
 	servers                []*shardserver.Server
 
 	generation uint32
@@ -100,7 +106,9 @@ func newRig(ctx context.Context, handle, socketDir string, capacity int64) *rig 
 	for name, content := range map[string][]byte{names.CAKey: pair.CA, names.CertKey: pair.Cert, names.KeyKey: pair.Key} {
 		Expect(os.WriteFile(filepath.Join(r.dir, name), content, 0o600)).To(Succeed())
 	}
-	shards, err := shardset.Dial(shardset.Config{Addresses: r.config.Shards, Credentials: transport, Volume: r.id})
+	r.remote.Keys = pair
+	r.client = shardset.Config{Addresses: r.config.Shards, Credentials: transport, Volume: r.id}
+	shards, err := shardset.Dial(r.client)
 	Expect(err).NotTo(HaveOccurred())
 	defer shards.Close()
 	Expect(shards.Format(ctx, shardset.FormatOptions{K: 2, T: 1, Capacity: capacity})).To(Succeed())
@@ -124,8 +132,10 @@ func (r *rig) publishContext() map[string]string {
 
 func (r *rig) startEngine(ctx context.Context) {
 	r.generation++
+	// Each engine has an address of its own, as its pod does.
+	r.remote.Address = fmt.Sprintf("127.%d.%d.%d:%d", 1+rand.IntN(250), rand.IntN(256), 1+rand.IntN(250), names.ControlPort)
 	process := exec.Command(os.Args[0], "--volume-id", r.id.String(), "--generation", fmt.Sprint(r.generation),
-		"--socket", string(r.socket()), "--config", filepath.Join(r.dir, "config"), "--tls-dir", r.dir)
+		"--socket", string(r.socket()), "--config", filepath.Join(r.dir, "config"), "--tls-dir", r.dir, "--control-listen", r.remote.Address)
 	process.Env, process.Stderr = append(os.Environ(), runAsEngine+"=1"), GinkgoWriter
 	// An engine that outlived its shards would hold its disk's users for ever.
 	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

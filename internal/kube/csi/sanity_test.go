@@ -33,6 +33,7 @@ var _ = Describe("csi-sanity", func() {
 				config.Address, config.ControllerAddress = kubelet.pluginSocket(), filepath.Join(dir, "controller")
 				config.StagingPath, config.TargetPath = filepath.Join(dir, "staging"), filepath.Join(dir, "pod")
 				serveInBackground(func(ctx context.Context) error { return serveNode(ctx, newNode("node", kubelet, dir), nil, GinkgoLogr) })
+				serveInBackground(takeSnapshots)
 				serveInBackground(func(ctx context.Context) error {
 					return serveController(ctx, config.ControllerAddress, api, GinkgoLogr)
 				})
@@ -45,20 +46,10 @@ var _ = Describe("csi-sanity", func() {
 var _ = ReportAfterEach(func(report SpecReport) {
 	if report.State == types.SpecStateSkipped && report.Failure.Message != "" {
 		Expect(report.Failure.Message).To(MatchRegexp(
-			`(?i)snapshot|cloning|modify|GetCapacity|ListVolumes|Controller ?(Un)?Publish|Controller(Get|List)VolumeHealth|StorageHealth|GroupController`),
+			`(?i)modify|SNAPSHOT_ACCESSIBILITY|SnapshotMetadata|GetSnapshot|GetCapacity|ListVolumes|Controller ?(Un)?Publish|Controller(Get|List)VolumeHealth|StorageHealth|GroupController`),
 			"only what the driver does not claim may be skipped")
 	}
 })
-
-func serveInBackground(serve func(context.Context) error) {
-	ctx, stop := context.WithCancel(context.Background())
-	done := make(chan error, 1)
-	go func() { done <- serve(ctx) }()
-	DeferCleanup(func() error {
-		stop()
-		return <-done
-	})
-}
 
 // sanityCluster plays the operator's part, which csi-sanity knows nothing of.
 type sanityCluster struct {

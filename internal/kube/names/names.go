@@ -32,6 +32,9 @@ const (
 	ShardComponent       = "shard"
 	RepairComponent      = "repair"
 	ScrubComponent       = "scrub"
+	SnapshotComponent    = "snapshot"
+	CopyComponent        = "copy"
+	BackupComponent      = "backup"
 	CredentialsComponent = "credentials"
 	AttachmentComponent  = "attachment"
 )
@@ -53,6 +56,9 @@ const ShardPort = 7420
 // MetricsPort is where shard and attachment pods serve Prometheus metrics, and an engine says what it waits for.
 const MetricsPort = 7421
 
+// ControlPort is where an engine takes and deletes snapshots, for whoever has the volume's keys.
+const ControlPort = 7422
+
 // The keys of a credentials Secret.
 const (
 	CAKey   = "ca.crt"
@@ -65,7 +71,7 @@ func Shard(volume string, index, incarnation int) string {
 	return fmt.Sprintf("%s-shard-%d-%d", volume, index, incarnation)
 }
 
-// Job names a volume's repair or scrub Job. One name for every run lets the API server rule out two at once.
+// Job names a volume's Job of a component. One name for every run lets the API server rule out two at once.
 func Job(volume, component string) string {
 	const longest = 63 // a Job's name becomes a label's value
 	name := volume + "-" + component
@@ -76,6 +82,9 @@ func Job(volume, component string) string {
 	suffix := fmt.Sprintf("-%x-%s", sum[:5], component)
 	return strings.TrimRight(volume[:longest-len(suffix)], ".-") + suffix
 }
+
+// ImportPod names the pod in which kubectl ecvolume import is a volume's writer.
+func ImportPod(volume string) string { return volume + "-import" }
 
 // Budget names the PodDisruptionBudget of a volume's shards.
 func Budget(volume string) string { return volume + "-shards" }

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/base/size"
 	"github.com/ecvolume/ecvolume/internal/cli/image"
@@ -19,6 +21,7 @@ type exportOptions struct {
 	*cluster
 	length     size.Flag
 	acceptLoss bool
+	snapshot   string
 	output     format
 }
 
@@ -41,6 +44,7 @@ writes zeroes for what the rest cannot supply, and lists those ranges.`,
 	}
 	cmd.Flags().Var(&o.length, "length", "export just this much (default the whole volume)")
 	cmd.Flags().BoolVar(&o.acceptLoss, "accept-loss", false, "write zeroes for what cannot be read, and list those ranges")
+	cmd.Flags().StringVar(&o.snapshot, "snapshot", "", "export the snapshot with this `NAME`")
 	o.output.addFlag(cmd)
 	return cmd
 }
@@ -50,29 +54,20 @@ func (o *exportOptions) run(cmd *cobra.Command, args []string) error {
 	if image.IsStdout(args[1]) {
 		cmd.SetOut(cmd.ErrOrStderr()) // keeps the summary out of the data
 	}
-	volume, err := o.volume(ctx, args[0])
+	volume, err := o.volumeOrClaim(ctx, args[0])
 	if err != nil {
 		return err
 	}
-	if err := requireFormatted(volume); err != nil {
+	if err := o.check(cmd, volume); err != nil {
 		return err
-	}
-	user, err := o.userOf(ctx, volume)
-	if err != nil {
-		return err
-	}
-	if user != "" {
-		cmd.PrintErrf("Warning: volume %s is in use by %s, so the copy may not be consistent.\n", volume.Name, user)
 	}
 	length := o.length.Bytes
 	var loss *summary.Loss
 	err = o.withRelay(ctx, volume, "", func(r *relay) (err error) {
 		if !o.length.Given {
-			status, err := summaryOf[relaySummary](ctx, r, nil, "status")
-			if err != nil {
+			if length, err = o.capacity(ctx, r); err != nil {
 				return err
 			}
-			length = status.CapacityBytes
 		}
 		loss, err = o.receive(cmd, r, args[1], length)
 		return err
@@ -85,6 +80,45 @@ func (o *exportOptions) run(cmd *cobra.Command, args []string) error {
 		text += loss.Describe("is", "were written as zeroes")
 	}
 	return show(cmd, o.output, exported{length, loss}, text+"\n")
+}
+
+// check also gives a VolumeSnapshot's name as the shards know it.
+func (o *exportOptions) check(cmd *cobra.Command, volume *v1alpha1.ECVolume) error {
+	if err := requireFormatted(volume); err != nil {
+		return err
+	}
+	if cmd.Flags().Changed("snapshot") {
+		snapshot, err := o.snapshotOf(cmd.Context(), volume, o.snapshot)
+		if err == nil {
+			o.snapshot = snapshot.Name
+		}
+		return err
+	}
+	if err := requireFilled(volume); err != nil && !o.acceptLoss {
+		return err
+	}
+	user, err := o.userOf(cmd.Context(), volume)
+	if user != "" {
+		cmd.PrintErrf("Warning: volume %s is in use by %s, so the copy may not be consistent.\n", volume.Name, user)
+	}
+	return err
+}
+
+// capacity asks the shards: a volume takes up a raised one only when it is next attached.
+func (o *exportOptions) capacity(ctx context.Context, r *relay) (int64, error) {
+	if o.snapshot == "" {
+		status, err := summaryOf[relaySummary](ctx, r, nil, "status")
+		return status.CapacityBytes, err
+	}
+	list, err := summaryOf[struct {
+		Snapshots []summary.Snapshot `json:"snapshots"`
+	}](ctx, r, nil, "snapshot", "list")
+	for _, snapshot := range list.Snapshots {
+		if snapshot.Name == o.snapshot {
+			return snapshot.CapacityBytes, nil
+		}
+	}
+	return 0, cmp.Or(err, fmt.Errorf("the shards have no snapshot %s", o.snapshot))
 }
 
 type exported struct {
@@ -104,6 +138,9 @@ func (o *exportOptions) receive(cmd *cobra.Command, r *relay, path string, lengt
 	d := &download{out: out, length: length, meter: progress.NewMeter(cmd.ErrOrStderr(), "Exporting"), fail: stop}
 	defer d.meter.Close()
 	verb := []string{"export", fmt.Sprint("--length=", length), "-"}
+	if o.snapshot != "" {
+		verb = append(verb, "--snapshot="+o.snapshot)
+	}
 	if o.acceptLoss {
 		verb = append(verb, "--accept-loss", "--output=json")
 	}

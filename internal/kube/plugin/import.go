@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/base/size"
 	"github.com/ecvolume/ecvolume/internal/cli/image"
 	"github.com/ecvolume/ecvolume/internal/cli/progress"
+	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
 type importOptions struct {
@@ -57,7 +59,7 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	if err := o.requireIdle(ctx, volume); err != nil {
+	if err := cmp.Or(requireFilled(volume), o.requireIdle(ctx, volume)); err != nil {
 		return err
 	}
 	if volume.Status.Capacity == nil {
@@ -68,7 +70,7 @@ func (o *importOptions) run(cmd *cobra.Command, args []string) error {
 	}
 
 	var imported relaySummary
-	err = o.withRelay(ctx, volume, volume.Name+"-import", func(r *relay) error {
+	err = o.withRelay(ctx, volume, names.ImportPod(volume.Name), func(r *relay) error {
 		verb, err := o.relayedVerb(ctx, r, input.Length())
 		if err != nil {
 			return err
@@ -112,7 +114,7 @@ func (o *importOptions) prepare(ctx context.Context, r *relay, length int64) err
 	if err != nil {
 		return err
 	}
-	if err := o.requireIdle(ctx, r.target); err != nil || length <= status.CapacityBytes {
+	if err := cmp.Or(o.requireIdle(ctx, r.target), o.requireNoWriterJob(ctx, r.target)); err != nil || length <= status.CapacityBytes {
 		return err
 	}
 	// A volume takes up a raised capacity only when it is next attached.

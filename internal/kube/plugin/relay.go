@@ -27,6 +27,7 @@ import (
 const (
 	relayStartTimeout = 5 * time.Minute
 	relayContainer    = "relay"
+	relayStoreDir     = "/etc/ecvolume/store"
 	relayTLSDir       = "/etc/ecvolume/tls/"
 )
 
@@ -34,7 +35,8 @@ const (
 // the shards cannot be reached from outside the cluster.
 type relay struct {
 	*cluster
-	pod    *corev1.Pod
+	pod *corev1.Pod
+	// target is nil for a pod that has a store of backups instead.
 	target *v1alpha1.ECVolume
 }
 
@@ -52,9 +54,14 @@ func (c *cluster) withRelay(ctx context.Context, volume *v1alpha1.ECVolume, name
 	}
 	// After an upgrade, the newest pod is the first to have the new image.
 	newest := slices.MaxFunc(shards.Items, func(a, b corev1.Pod) int { return a.CreationTimestamp.Compare(b.CreationTimestamp.Time) })
-	r := &relay{cluster: c, target: volume, pod: newRelayPod(volume, name, &newest)}
-	if err := c.Create(ctx, r.pod); apierrors.IsAlreadyExists(err) {
-		return fmt.Errorf("pod %s exists: wait for its work to end, or delete it if it was left behind", name)
+	return (&relay{cluster: c, target: volume, pod: newRelayPod(volume, name, &newest)}).with(ctx, use)
+}
+
+// with starts the relay's pod for use, and deletes it afterwards.
+func (r *relay) with(ctx context.Context, use func(*relay) error) error {
+	err := r.Create(ctx, r.pod)
+	if apierrors.IsAlreadyExists(err) {
+		return fmt.Errorf("pod %s exists: wait for its work to end, or delete it if it was left behind", r.pod.Name)
 	} else if err != nil {
 		return err
 	}
@@ -63,7 +70,7 @@ func (c *cluster) withRelay(ctx context.Context, volume *v1alpha1.ECVolume, name
 	}
 	cleanup, cancel := context.WithTimeout(context.WithoutCancel(ctx), 30*time.Second)
 	defer cancel()
-	return errors.Join(err, client.IgnoreNotFound(c.Delete(cleanup, r.pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &r.pod.UID})))
+	return errors.Join(err, client.IgnoreNotFound(r.Delete(cleanup, r.pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &r.pod.UID})))
 }
 
 // newRelayPod borrows a shard's image and confinement.
@@ -126,17 +133,28 @@ func (r *relay) awaitRunning(ctx context.Context) error {
 	return nil
 }
 
-// run runs a verb of ecvolume on the volume's shards, and returns its standard error.
+// run runs a verb of ecvolume on the volume's shards or the store, and returns its standard error.
 func (r *relay) run(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) (_ string, err error) {
 	command := append([]string{"/usr/local/bin/ecvolume"}, args...)
-	command = append(command, "--shards="+strings.Join(r.target.Status.Addresses(), ","), "--volume-id="+r.target.Status.VolumeID,
-		"--timeout=1m", "--tls-ca="+relayTLSDir+names.CAKey, "--tls-cert="+relayTLSDir+names.CertKey, "--tls-key="+relayTLSDir+names.KeyKey)
+	if r.target == nil {
+		command = append(command, "--store-dir="+relayStoreDir)
+	} else {
+		command = append(command, "--shards="+strings.Join(r.target.Status.Addresses(), ","), "--volume-id="+r.target.Status.VolumeID,
+			"--timeout=1m", "--tls-ca="+relayTLSDir+names.CAKey, "--tls-cert="+relayTLSDir+names.CertKey, "--tls-key="+relayTLSDir+names.KeyKey)
+	}
 	var stderr bytes.Buffer
 	err = r.exec(ctx, r.pod, relayContainer, command, remotecommand.StreamOptions{Stdin: stdin, Stdout: stdout, Stderr: &stderr})
 	if err != nil && ctx.Err() == nil && stderr.Len() > 0 {
-		err = relayedError(args[0], stderr.String())
+		err = relayedError(verbOf(args), stderr.String())
 	}
 	return stderr.String(), err
+}
+
+func verbOf(args []string) string {
+	if args[0] == "backup" || args[0] == "snapshot" {
+		return strings.Join(args[:2], " ")
+	}
+	return args[0]
 }
 
 // relayedError finds why a verb failed among what it logged.

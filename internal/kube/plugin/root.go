@@ -42,6 +42,6 @@ shell completion, put a link to it named kubectl_complete-ecvolume there too.`,
 	c.flags.AddFlags(root.PersistentFlags())
 	cobra.CheckErr(root.RegisterFlagCompletionFunc("namespace", c.completeNamespace))
 	root.AddCommand(planCommand(), statusCommand(c), replaceCommand(c), scrubCommand(c), importCommand(c), exportCommand(c),
-		recoverCommand(c), doctorCommand(c))
+		snapshotCommand(c), cloneCommand(c), backupCommand(c), restoreCommand(c), scheduleCommand(c), recoverCommand(c), doctorCommand(c))
 	return root
 }

@@ -68,7 +68,7 @@ func describe(volume *v1alpha1.ECVolume, now time.Time) string {
 	}
 	for _, condition := range status.Conditions {
 		switch {
-		case condition.Message == "":
+		case condition.Message == "", condition.Type == v1alpha1.ConditionFilled: // Ready repeats it
 		case condition.Status == metav1.ConditionFalse:
 			fmt.Fprintf(&b, "Not %s: %s\n", condition.Type, condition.Message)
 		case condition.Status == metav1.ConditionUnknown:
@@ -77,6 +77,9 @@ func describe(volume *v1alpha1.ECVolume, now time.Time) string {
 	}
 	if len(status.Shards) > 0 {
 		b.WriteString("\n" + shardTable(status.Shards) + "\n")
+	}
+	if len(status.Snapshots) > 0 {
+		fmt.Fprintf(&b, "Snapshots: %d, holding %s\n", len(status.Snapshots), size.Format(status.SnapshotBytes))
 	}
 	if status.Repair != nil {
 		fmt.Fprintf(&b, "Repairing shards %v: %s\n", status.Repair.Shards, repairProgress(status, now))

@@ -69,7 +69,7 @@ func (s session) start(ctx context.Context, args ...string) (output *gbytes.Buff
 	root.SetOut(output)
 	root.SetIn(cmp.Or[io.Reader](s.input, strings.NewReader("")))
 	root.SetErr(cmp.Or[io.Writer](s.stderr, GinkgoWriter))
-	root.SetArgs(append([]string{args[0], "--kubeconfig", kubeconfig}, args[1:]...))
+	root.SetArgs(append([]string{args[0], "--kubeconfig=" + kubeconfig}, args[1:]...))
 	go func() { done <- root.ExecuteContext(ctx) }()
 	return output, done
 }

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"slices"
 
+	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
@@ -64,4 +66,17 @@ func (c *cluster) userOf(ctx context.Context, volume *v1alpha1.ECVolume) (string
 		}
 	}
 	return "", nil
+}
+
+// requireNoWriterJob refuses while a Job may yet fence another writer. No new one starts beside an import's pod.
+func (c *cluster) requireNoWriterJob(ctx context.Context, volume *v1alpha1.ECVolume) error {
+	var jobs batchv1.JobList
+	err := c.List(ctx, &jobs, client.InNamespace(volume.Namespace), client.MatchingLabels{names.VolumeLabel: volume.Name, names.ComponentLabel: names.SnapshotComponent})
+	if len(jobs.Items) > 0 || metav1.HasAnnotation(volume.ObjectMeta, v1alpha1.RevertAnnotation) {
+		return fmt.Errorf("the snapshots of volume %s are being changed, or it is being reverted: try again after that", volume.Name)
+	}
+	if apierrors.IsForbidden(err) {
+		return nil
+	}
+	return err
 }

@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -114,6 +115,30 @@ var _ = Describe("a volume under repair", func() {
 		volume.Status.LastScrub.Request, volume.Status.LastScrub.Error = volume.Annotations[v1alpha1.ScrubAnnotation], "damage is left"
 		Expect(admin.Status().Update(ctx, volume)).To(Succeed())
 		Eventually(result).Should(Receive(MatchError("damage is left")))
+	})
+
+	It("lists and clones snapshots by the name of the PVC, also one that only the shards have", func(ctx SpecContext) {
+		newClaim(ctx, "db", "data")
+		volume.Status.Snapshots, volume.Status.SnapshotBytes = []string{"old", "snapshot-1"}, 8192
+		Expect(admin.Status().Update(ctx, volume)).To(Succeed())
+		snapshot := newSnapshot(volume, "snapshot-1")
+		snapshot.Annotations = map[string]string{csi.VolumeSnapshotAnnotation: "monday"}
+		Expect(admin.Create(ctx, snapshot)).To(Succeed())
+
+		Expect(run(ctx, "snapshot", "list", "-n", namespace, "db")).To(MatchRegexp(`\nold +Unclaimed.*\nsnapshot-1 +Pending +- +monday\nThey hold 8 KiB`))
+		Expect(run(ctx, "snapshot", "create", "-n", namespace, "db", "old")).Error().To(MatchError(ContainSubstring("already")))
+		Expect(run(ctx, "snapshot", "delete", "-n", namespace, "db", "monday")).Error().To(MatchError(ContainSubstring("delete VolumeSnapshot monday instead")))
+		Expect(run(ctx, "snapshot", "revert", "-n", namespace, "db", "old")).Error().To(MatchError(ContainSubstring("not confirmed")))
+		Expect(run(ctx, "clone", "-n", namespace, "db", "wider", "--snapshot=monday", "--n=6", "--k=4", "--dry-run")).To(And(
+			ContainSubstring("snapshot: snapshot-1"), ContainSubstring(`"n": 6`), ContainSubstring("capacity: 1Mi"), Not(ContainSubstring(`"false"`))))
+		Expect(run(ctx, "clone", "-n", namespace, "db", "db")).Error().To(MatchError(ContainSubstring("which exists")))
+		Expect(run(ctx, "clone", "-n", namespace, "db", "less", "--capacity=4Ki")).Error().To(MatchError(ContainSubstring("less than the source's")))
+	})
+
+	It("writes a schedule", func(ctx SpecContext) {
+		Expect(run(ctx, "schedule", "-n", namespace, "nightly", "30 2 * * *", "-l", "app in (db)", "--keep-backups=30", "-o", "yaml")).To(And(
+			ContainSubstring("keep: 30"), ContainSubstring("store: ecvolume-store"), ContainSubstring("operator: In")))
+		Expect(run(ctx, "schedule", "-n", namespace, "often", "every day")).Error().To(MatchError(ContainSubstring("write minute, hour")))
 	})
 
 	It("refuses an import that is too large, or into a volume in use", func(ctx SpecContext) {

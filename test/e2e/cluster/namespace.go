@@ -51,7 +51,7 @@ func DescribeFailure(ctx context.Context) {
 	show("-n", OperatorNamespace, "get", "pods", "-o", "wide")
 	operatorLog, _ := Kubectl(ctx, "-n", OperatorNamespace, "logs", "deployment/ecvolume-operator")
 	for _, namespace := range namespaces {
-		show("-n", namespace, "get", "ecvolumes", "-o", "yaml")
+		show("-n", namespace, "get", "ecvolumes,ecsnapshots,ecbackups", "-o", "yaml")
 		show("-n", namespace, "get", "pods,pvc,jobs,pdb", "-o", "wide")
 		show("-n", namespace, "events")
 		pods, _ := Kubectl(ctx, "-n", namespace, "get", "pods", "-o", "name")

@@ -16,6 +16,7 @@ csiController:
   resources: {limits: {memory: 2Gi}}
   provisioner: {image: mirror.example.com/provisioner:1, resources: {limits: {memory: 3Gi}}}
   resizer: {image: mirror.example.com/resizer:1, resources: {limits: {memory: 4Gi}}}
+  snapshotter: {image: mirror.example.com/snapshotter:1, resources: {limits: {memory: 6Gi}}}
 csiNode:
   nodeSelector: {pool: apps}
   tolerations: [{key: apps, operator: Exists}]

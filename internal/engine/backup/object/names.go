@@ -42,6 +42,13 @@ func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 // MarshalText keeps an ID from readers of JSON who would round it.
 func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
 
+// UnmarshalText is the reverse.
+func (id *ID) UnmarshalText(text []byte) error {
+	number, err := strconv.ParseUint(string(text), 16, 64)
+	*id = ID(number)
+	return err
+}
+
 const snapshotPattern = `[A-Za-z0-9][A-Za-z0-9._-]{0,127}`
 
 var (

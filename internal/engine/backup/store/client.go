@@ -39,15 +39,15 @@ type S3Options struct {
 	Silence time.Duration
 }
 
-// S3FromEnvironment reads the variables that Amazon's tools do.
-func S3FromEnvironment() S3Options {
+// S3From reads the variables that Amazon's tools do.
+func S3From(get func(name string) string) S3Options {
 	return S3Options{
-		Endpoint:        cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")),
-		Region:          cmp.Or(os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
-		AccessKeyID:     os.Getenv("AWS_ACCESS_KEY_ID"),
-		SecretAccessKey: os.Getenv("AWS_SECRET_ACCESS_KEY"),
-		SessionToken:    os.Getenv("AWS_SESSION_TOKEN"),
-		CAFile:          os.Getenv("AWS_CA_BUNDLE"),
+		Endpoint:        cmp.Or(get("AWS_ENDPOINT_URL_S3"), get("AWS_ENDPOINT_URL")),
+		Region:          cmp.Or(get("AWS_REGION"), get("AWS_DEFAULT_REGION")),
+		AccessKeyID:     get("AWS_ACCESS_KEY_ID"),
+		SecretAccessKey: get("AWS_SECRET_ACCESS_KEY"),
+		SessionToken:    get("AWS_SESSION_TOKEN"),
+		CAFile:          get("AWS_CA_BUNDLE"),
 	}
 }
 

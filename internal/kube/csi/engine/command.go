@@ -17,8 +17,8 @@ import (
 // Command runs an engine until its context ends and its disk has been let go.
 func Command() *cobra.Command {
 	var (
-		volumeID, socket, configPath, tlsDir, metricsAddress string
-		generation                                           uint32
+		volumeID, socket, configPath, tlsDir, metricsAddress, controlAddress string
+		generation                                                           uint32
 	)
 	command := &cobra.Command{
 		Use:   "attach",
@@ -29,8 +29,8 @@ func Command() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			credentials, err := shardserver.TLS(shardserver.KeyFiles(
-				filepath.Join(tlsDir, names.CAKey), filepath.Join(tlsDir, names.CertKey), filepath.Join(tlsDir, names.KeyKey)))
+			keys := shardserver.KeyFiles(filepath.Join(tlsDir, names.CAKey), filepath.Join(tlsDir, names.CertKey), filepath.Join(tlsDir, names.KeyKey))
+			credentials, err := shardserver.TLS(keys)
 			if err != nil {
 				return err
 			}
@@ -42,7 +42,7 @@ func Command() *cobra.Command {
 				return err
 			}
 			defer exporter.Close()
-			e := &engine{configPath: configPath, socket: Socket(socket), metrics: metrics.NewEngine(), log: log.Log}
+			e := &engine{configPath: configPath, socket: Socket(socket), controlAddress: controlAddress, keys: keys, metrics: metrics.NewEngine(), log: log.Log}
 			ServeWait(exporter, id, e.metrics)
 			exporter.Start(e.metrics, e.log)
 			return e.run(command.Context(), shardset.Config{Credentials: credentials, Volume: id}, generation)
@@ -55,6 +55,7 @@ func Command() *cobra.Command {
 	flags.StringVar(&configPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
 	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
 	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics, and tell the operator what I/O waits for")
+	flags.StringVar(&controlAddress, "control-listen", "", "host and port on which to take and delete snapshots, for whoever has the volume's keys")
 	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
 	return command
 }

@@ -50,20 +50,27 @@ type Status struct {
 // Socket is the path at which one engine listens once its disk is ready.
 type Socket string
 
-func stem(handle string) string {
+// VolumeKey is what the names of a volume's sockets begin with.
+func VolumeKey(handle string) string {
 	sum := sha256.Sum256([]byte(handle))
-	return fmt.Sprintf("%x-", sum[:16])
+	return fmt.Sprintf("%x", sum[:16])
+}
+
+// VolumeKey is that of the socket's volume.
+func (s Socket) VolumeKey() string {
+	key, _, _ := strings.Cut(s.label(), "-")
+	return key
 }
 
 // SocketOf is the socket of a volume's engine of this generation.
 func SocketOf(dir, handle string, generation uint32) Socket {
-	return Socket(filepath.Join(dir, fmt.Sprint(stem(handle), generation, socketSuffix)))
+	return Socket(filepath.Join(dir, fmt.Sprint(VolumeKey(handle), "-", generation, socketSuffix)))
 }
 
 func socketsOf(dir, handle string) []Socket {
 	entries, _ := os.ReadDir(dir) // without the directory there is no engine
 	var sockets []Socket
-	prefix := stem(handle)
+	prefix := VolumeKey(handle)
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), prefix) {
 			sockets = append(sockets, Socket(filepath.Join(dir, entry.Name())))

@@ -20,6 +20,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 	"github.com/ecvolume/ecvolume/internal/metrics"
+	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 const (
@@ -30,10 +31,12 @@ const (
 )
 
 type engine struct {
-	configPath string
-	socket     Socket
-	metrics    *metrics.Engine
-	log        logr.Logger
+	configPath     string
+	socket         Socket
+	controlAddress string
+	keys           shardserver.KeySource
+	metrics        *metrics.Engine
+	log            logr.Logger
 
 	shards *shardset.Set
 	volume *volume.Volume
@@ -85,6 +88,14 @@ func (e *engine) serve(stop context.Context) (err error) {
 	// So that a new file system fills the volume. A failure is tried again below.
 	_ = e.growVolume(stop)
 	e.diskCapacity.Store(e.volume.Capacity())
+	if e.controlAddress != "" {
+		listener, err := new(net.ListenConfig).Listen(stop, "tcp", e.controlAddress)
+		if err != nil {
+			return err
+		}
+		snapshots := &snapshotter{life: stop, volume: e.volume, whileStill: e.socket.whileStill, changes: map[string]*change{}}
+		defer serveRemote(listener, e.keys, snapshots).Close()
+	}
 	if e.disk, err = blockdev.Attach(timed, e.socket.label(), e.log); err != nil {
 		return err
 	}

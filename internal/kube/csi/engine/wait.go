@@ -27,6 +27,8 @@ type Wait struct {
 	VolumeID string            `json:"volumeID"`
 	Reason   volume.WaitReason `json:"reason,omitempty"`
 	Words    string            `json:"words,omitempty"`
+	// SnapshotBytes is the data that only snapshots hold. It is nil until the volume is open.
+	SnapshotBytes *int64 `json:"snapshotBytes,omitempty"`
 }
 
 // StatusReason is a wait's reason in a condition, an Event or a mount's health.
@@ -45,7 +47,7 @@ func StatusReason(reason volume.WaitReason) string {
 func ServeWait(server *metrics.Server, id shardserver.VolumeID, engine *metrics.Engine) {
 	server.Handle("GET "+waitPath, func(w http.ResponseWriter, _ *http.Request) {
 		reason, words := engine.Waiting()
-		_ = json.NewEncoder(w).Encode(Wait{id.String(), reason, words[:min(len(words), maxWaitWords)]})
+		_ = json.NewEncoder(w).Encode(Wait{id.String(), reason, words[:min(len(words), maxWaitWords)], engine.SnapshotBytes()})
 	})
 }
 

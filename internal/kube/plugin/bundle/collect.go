@@ -13,6 +13,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/kube/plugin/doctor"
 	"github.com/ecvolume/ecvolume/internal/kube/storage"
@@ -85,6 +86,9 @@ func (c *collection) addNamespace(ctx context.Context, source Source, namespace 
 	in, managed := client.InNamespace(namespace), client.MatchingLabels{names.ManagedByLabel: names.ManagedBy}
 	add(c, "resourcequotas", source.Seen.Quotas[namespace], nil)
 	add(c, "limitranges", doctor.List[corev1.LimitRange](ctx, source, &corev1.LimitRangeList{}, in), nil)
+	add(c, "ecsnapshots", doctor.List[v1alpha1.ECSnapshot](ctx, source, &v1alpha1.ECSnapshotList{}, in), nil)
+	add(c, "ecbackups", doctor.List[v1alpha1.ECBackup](ctx, source, &v1alpha1.ECBackupList{}, in), nil)
+	add(c, "ecschedules", doctor.List[v1alpha1.ECSchedule](ctx, source, &v1alpha1.ECScheduleList{}, in), nil)
 	add(c, "jobs", doctor.List[batchv1.Job](ctx, source, &batchv1.JobList{}, in, managed), nil)
 	add(c, "poddisruptionbudgets", doctor.List[policyv1.PodDisruptionBudget](ctx, source, &policyv1.PodDisruptionBudgetList{}, in, managed), nil)
 

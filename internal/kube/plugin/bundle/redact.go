@@ -32,7 +32,8 @@ var (
 
 // isOurs tells the containers of ecvolume from those that a mesh or an agent injects.
 func isOurs(container string) bool {
-	return slices.Contains([]string{"operator", "controller", "provisioner", "resizer", "node", "engine", "shard", "repair", "scrub", "recover"}, container)
+	return slices.Contains([]string{"operator", "controller", "provisioner", "resizer", "snapshotter", "node", "engine",
+		"shard", "repair", "scrub", "recover", "snapshot", "clone", "backup", "restore"}, container)
 }
 
 // tree is a JSON object of any shape.

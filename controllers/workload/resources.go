@@ -1,4 +1,4 @@
-package ecvolume
+package workload
 
 import (
 	corev1 "k8s.io/api/core/v1"
@@ -36,9 +36,9 @@ func listOf(amounts v1alpha1.ResourceAmounts) corev1.ResourceList {
 	return list
 }
 
-// fit fills in what a namespace demands of a pod and its owner left open. What the owner chose stays, admitted or not.
-func (t *template) fit(pod *corev1.PodSpec, rules allowance, moreMemory int64) {
-	resources, chosenRequests := &pod.Containers[0].Resources, listOf(t.volume.Spec.Resources.Requests)
+// Fit fills in what a namespace demands of a pod and its owner left open. What the owner chose stays, admitted or not.
+func (t *Template) Fit(pod *corev1.PodSpec, rules Allowance, moreMemory int64) {
+	resources, chosenRequests := &pod.Containers[0].Resources, listOf(t.Volume.Spec.Resources.Requests)
 	for name, usual := range defaultLimits {
 		rule := rules.ruleFor(name)
 		if _, chosen := resources.Limits[name]; chosen {
@@ -58,4 +58,13 @@ func (t *template) fit(pod *corev1.PodSpec, rules allowance, moreMemory int64) {
 			resources.Requests[name] = request
 		}
 	}
+}
+
+// MapBytes is the most memory that a volume's map takes, in a pod that opens the volume: 2.5 MiB for each GiB.
+func MapBytes(status *v1alpha1.ECVolumeStatus) int64 {
+	stored := status.SnapshotBytes
+	if status.Capacity != nil {
+		stored += status.Capacity.Value()
+	}
+	return (stored>>30 + 1) * (5 << 19)
 }

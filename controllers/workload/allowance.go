@@ -1,4 +1,4 @@
-package ecvolume
+package workload
 
 import (
 	"context"
@@ -8,20 +8,32 @@ import (
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/resource"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
 
-// allowance is what a namespace's ResourceQuotas and LimitRanges ask of a pod or a PVC. The zero value asks nothing.
-type allowance struct {
+// An Allowance is what a namespace's ResourceQuotas and LimitRanges ask of a pod or a PVC. The zero value asks nothing.
+type Allowance struct {
 	quotas corev1.ResourceQuotaList
 	ranges corev1.LimitRangeList
 }
 
-// readAllowance bypasses the cache: pods are made seldom, and most clusters have far more quotas than volumes.
-func readAllowance(ctx context.Context, live client.Reader, namespace string) (a allowance, err error) {
+// ReadAllowance bypasses the cache: pods are made seldom, and most clusters have far more quotas than volumes.
+func ReadAllowance(ctx context.Context, live client.Reader, namespace string) (a Allowance, err error) {
 	err = errors.Join(live.List(ctx, &a.quotas, client.InNamespace(namespace)), live.List(ctx, &a.ranges, client.InNamespace(namespace)))
 	return a, err
+}
+
+// LeastStorage is the smallest request that a PVC may have.
+func (a Allowance) LeastStorage() int64 {
+	least := a.ruleFor(corev1.ResourceStorage).least
+	return least.Value()
+}
+
+// ExceedsQuota goes by the API server's words, since a quota's refusal has no reason or cause of its own.
+func ExceedsQuota(err error) bool {
+	return apierrors.IsForbidden(err) && strings.Contains(err.Error(), "exceeded quota: ")
 }
 
 // rule is all that is asked about one resource. A zero bound is none.
@@ -32,7 +44,7 @@ type rule struct {
 	usual, ratio resource.Quantity
 }
 
-func (a allowance) ruleFor(name corev1.ResourceName) (r rule) {
+func (a Allowance) ruleFor(name corev1.ResourceName) (r rule) {
 	for i := range a.quotas.Items {
 		hard := a.quotas.Items[i].Spec.Hard
 		r.needsRequest = r.needsRequest || has(hard, name) || has(hard, "requests."+name)
@@ -68,8 +80,8 @@ func (r rule) settle(wanted, request resource.Quantity, fixed bool) (limit, sett
 	return limit, tighter(limit, request)
 }
 
-// letsSwap reports whether every quota has room for a pod's successor once the pod has gone.
-func (a allowance) letsSwap(present, next corev1.ResourceRequirements) bool {
+// LetsSwap reports whether every quota has room for a pod's successor once the pod has gone.
+func (a Allowance) LetsSwap(present, next corev1.ResourceRequirements) bool {
 	for i := range a.quotas.Items {
 		status := &a.quotas.Items[i].Status
 		for key, hard := range status.Hard {
