@@ -94,7 +94,7 @@ func (r *reconciler) make(ctx context.Context, b *v1alpha1.ECBackup, job workloa
 	}
 	b.Status.Volume = volume.Name
 	return r.drive(ctx, job, workload.Task{
-		Goal: makeGoal, Volume: volume, Opens: true, Store: string(b.Spec.Store), Buffers: workload.BackupBuffers,
+		Goal: makeGoal, Volume: volume, Opens: true, Store: string(b.Spec.Store),
 		Args: []string{"backup", "--snapshot=" + b.Spec.Snapshot, fmt.Sprint("--full=", b.Spec.Full), "--keep-earlier"},
 	})
 }
@@ -131,7 +131,7 @@ func (r *reconciler) delete(ctx context.Context, b *v1alpha1.ECBackup, job workl
 		volume.Namespace, volume.Name = b.Namespace, b.Status.Volume
 	}
 	now, err := r.drive(ctx, job, workload.Task{
-		Goal: deleteGoal, Volume: volume, Store: string(b.Spec.Store), Buffers: workload.BackupBuffers,
+		Goal: deleteGoal, Volume: volume, Store: string(b.Spec.Store),
 		Args: append([]string{"backup", "delete", "--if-needed"}, workload.BackupFlags(b.Spec.Snapshot, b.Status.VolumeID, b.Status.ID)...),
 	})
 	now.Message += ". To give up the deletion and leave the bucket as it is, set deletionPolicy: Retain"

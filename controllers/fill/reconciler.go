@@ -84,7 +84,7 @@ func (r *reconciler) copy(ctx context.Context, volume *v1alpha1.ECVolume, job wo
 	// The volume takes up a raised capacity only when it is attached, and that waits for the copy.
 	growTo := fmt.Sprint("--grow-to=", cmp.Or(volume.Status.Capacity, &volume.Spec.Capacity).Value())
 	if backup := volume.Spec.Source.Backup; backup != nil {
-		task.Store, task.Buffers = string(backup.Store), workload.BackupBuffers
+		task.Store = string(backup.Store)
 		task.Args = append([]string{"restore", growTo}, workload.BackupFlags(backup.Snapshot, backup.VolumeID, backup.ID)...)
 		return r.Drive(ctx, job, task)
 	}

@@ -146,7 +146,9 @@ func (w *writer) runJob(ctx context.Context, c change) (state.State, error) {
 	if c.verb == revert {
 		args[len(args)-1] = "--no-reclaim"
 	}
-	s, err := w.Drive(ctx, w.job, workload.Task{Goal: c.goal(), Volume: w.volume, Opens: true, Args: args})
+	s, err := w.Drive(ctx, w.job, workload.Task{
+		Goal: c.goal(), Volume: w.volume, Opens: true, Args: args, MoreMemory: workload.MapBytes(&w.volume.Status),
+	})
 	w.ahead, w.usesJob = &s, true
 	return s, err
 }

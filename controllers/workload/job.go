@@ -32,8 +32,8 @@ func ShardFlags(prefix, id string, addresses []string) []string {
 	return []string{"--" + prefix + "shards=" + strings.Join(addresses, ","), "--" + prefix + "volume-id=" + id, "--timeout=" + jobPatience}
 }
 
-// BackupBuffers is what a backup or a restore takes, above a repair.
-const BackupBuffers = 128 << 20
+// copyBytes is what a backup, a restore or a clone takes above a repair, at any size.
+const copyBytes = 128 << 20
 
 // BackupFlags pick a backup in a store. Only the snapshot's name is needed.
 func BackupFlags(snapshot, volumeID, id string) []string {

@@ -50,8 +50,8 @@ type Task struct {
 	Store  string
 	// Args begin with the verb.
 	Args []string
-	// Buffers is the memory that it takes besides the volumes' maps, above what a repair does.
-	Buffers int64
+	// MoreMemory is what it takes above a repair. A copy or a backup need not say.
+	MoreMemory int64
 }
 
 func (r Runner) jobName(owner client.Object) string {
@@ -141,12 +141,11 @@ func (r Runner) newJob(ctx context.Context, last Run, task Task) (*batchv1.Job, 
 		meta.Annotations[failuresAnnotation], meta.Annotations[errorAnnotation] = strconv.Itoa(last.Failures), last.Error
 	}
 	job := template.Job(meta, task.Args[0], slices.Clone(task.Args[1:])...)
-	pod, memory := &job.Spec.Template.Spec, task.Buffers
+	pod, memory := &job.Spec.Template.Spec, task.MoreMemory
 	pod.NodeSelector = task.Volume.Spec.NodeSelector
 	open := func(prefix string, volume *v1alpha1.ECVolume) {
 		pod.Containers[0].Args = append(pod.Containers[0].Args, ShardFlags(prefix, volume.Status.VolumeID, volume.Status.Addresses())...)
 		MountKeys(pod, prefix, names.ClientSecret(volume.Name))
-		memory += MapBytes(&volume.Status)
 	}
 	if task.Opens {
 		open("", task.Volume)
@@ -156,6 +155,9 @@ func (r Runner) newJob(ctx context.Context, last Run, task Task) (*batchv1.Job, 
 	}
 	if task.Store != "" {
 		MountStore(pod, task.Store)
+	}
+	if task.Source != nil || task.Store != "" {
+		memory += copyBytes
 	}
 	if err == nil {
 		err = controllerutil.SetControllerReference(last.owner, job, r.Scheme(), controllerutil.WithBlockOwnerDeletion(false))

@@ -65,7 +65,7 @@ func (o *backupOptions) run(ctx context.Context, c *connection, _ []string) (sum
 	if err != nil {
 		return summary, err
 	}
-	err = c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true}, func(v *volume.Volume) error {
+	err = c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true, MapLimit: readingMapLimit}, func(v *volume.Volume) error {
 		image, err := v.At(o.snapshot)
 		if err != nil {
 			return err
@@ -90,8 +90,8 @@ func (o *backupOptions) run(ctx context.Context, c *connection, _ []string) (sum
 type backupSource struct{ *volume.Image }
 
 // ChangedSince need not tell which of the two snapshots is gone. If it is this one, reading it fails.
-func (s backupSource) ChangedSince(id uint64, offset, length int64) ([]volume.Range, bool, error) {
-	ranges, err := s.Image.ChangedSince(volume.SnapshotID(id), offset, length)
+func (s backupSource) ChangedSince(ctx context.Context, id uint64, offset, length int64) ([]volume.Range, bool, error) {
+	ranges, err := s.Image.ChangedSince(ctx, volume.SnapshotID(id), offset, length)
 	if errors.Is(err, volume.ErrNoSnapshot) {
 		return nil, false, nil
 	}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"iter"
 
 	"github.com/ecvolume/ecvolume/internal/cli/image"
@@ -21,8 +22,9 @@ type chunk struct {
 	done   chan error
 }
 
-// readChunks reads the volume up to length, skipping its holes, and hands the chunks to use in order.
-func readChunks(v contents, length int64, read, use func(*chunk) error) (err error) {
+// readChunks reads the volume from one offset to another, skipping its holes, and hands the chunks to use in order.
+// The first may begin a little earlier.
+func readChunks(ctx context.Context, v contents, from, end int64, read, use func(*chunk) error) (err error) {
 	var reading []*chunk
 	useOldest := func() (*chunk, error) {
 		c := reading[0]
@@ -32,7 +34,7 @@ func readChunks(v contents, length int64, read, use func(*chunk) error) (err err
 		}
 		return c, use(c)
 	}
-	for offset, failure := range allocatedChunks(v, length) {
+	for offset, failure := range allocatedChunks(ctx, v, from, end) {
 		if failure != nil {
 			return failure
 		}
@@ -42,7 +44,7 @@ func readChunks(v contents, length int64, read, use func(*chunk) error) (err err
 		} else if c, err = useOldest(); err != nil {
 			return err
 		}
-		c.offset, c.data = offset, c.data[:min(image.ChunkSize, length-offset)]
+		c.offset, c.data = offset, c.data[:min(image.ChunkSize, end-offset)]
 		reading = append(reading, c)
 		go func() { c.done <- read(c) }()
 	}
@@ -53,17 +55,17 @@ func readChunks(v contents, length int64, read, use func(*chunk) error) (err err
 }
 
 // allocatedChunks yields the offsets of the chunks that are not all hole.
-func allocatedChunks(v contents, length int64) iter.Seq2[int64, error] {
+func allocatedChunks(ctx context.Context, v contents, from, end int64) iter.Seq2[int64, error] {
 	return func(yield func(int64, error) bool) {
 		next := int64(0)
-		for start := int64(0); start < length; start += rangeWindow {
-			allocated, err := v.Allocated(start, min(rangeWindow, length-start))
+		for start := from; start < end; start += rangeWindow {
+			allocated, err := v.Allocated(ctx, start, min(rangeWindow, end-start))
 			if err != nil {
 				yield(0, err)
 				return
 			}
 			for _, r := range allocated {
-				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.Offset+r.Length, length); next += image.ChunkSize {
+				for next = max(next, r.Offset-r.Offset%image.ChunkSize); next < min(r.End(), end); next += image.ChunkSize {
 					if !yield(next, nil) {
 						return
 					}

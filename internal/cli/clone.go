@@ -67,8 +67,7 @@ func (o *cloneOptions) run(cmd *cobra.Command) (summary cloneSummary, err error)
 		if _, err := source.survey(ctx, toRead); err != nil {
 			return none, err
 		}
-		// The memory limit follows one map, and here are two.
-		v, err := volume.Open(ctx, source.set, volume.Options{ReadOnly: true, Patience: source.timeout, Log: source.log})
+		v, err := volume.Open(ctx, source.set, volume.Options{ReadOnly: true, MapLimit: readingMapLimit, Patience: source.timeout, Log: source.log})
 		if err != nil {
 			return none, err
 		}
@@ -91,26 +90,25 @@ func cloneInto(ctx context.Context, into *connection, snapshot *volume.Image, gr
 	defer meter.Close()
 	err = into.copyInto(ctx, snapshot.Snapshot, growTo, func(target *copier) error {
 		read := func(c *chunk) error { return snapshot.Read(ctx, c.data, c.offset) }
-		return readChunks(rest{snapshot, target.volume.Origin().Copied}, snapshot.Capacity, read, func(c *chunk) error {
-			mapped, err := snapshot.Allocated(c.offset, int64(len(c.data)))
+		write := func(c *chunk) error {
+			mapped, err := snapshot.Allocated(ctx, c.offset, int64(len(c.data)))
 			for i := 0; i < len(mapped) && err == nil; i++ {
 				err = target.put(ctx, c.data[mapped[i].Offset-c.offset:][:mapped[i].Length], mapped[i].Offset)
 			}
 			summary.CopiedBytes = target.written
 			meter.Update(c.offset+int64(len(c.data)), snapshot.Capacity)
 			return err
-		})
+		}
+		for from := target.volume.Origin().Copied; from < snapshot.Capacity; {
+			end, err := snapshot.Reach(ctx, from)
+			if err == nil {
+				err = readChunks(ctx, snapshot, from, end, read, write)
+			}
+			if from = end; err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 	return summary, err
-}
-
-// rest takes what is below an offset for a hole.
-type rest struct {
-	contents
-	from int64
-}
-
-func (r rest) Allocated(offset, length int64) ([]volume.Range, error) {
-	from := max(offset, r.from)
-	return r.contents.Allocated(from, offset+length-from)
 }

@@ -10,11 +10,11 @@ import (
 type contents interface {
 	Read(ctx context.Context, p []byte, offset int64) error
 	ReadSalvage(ctx context.Context, p []byte, offset int64) ([]volume.Range, error)
-	Allocated(offset, length int64) ([]volume.Range, error)
+	Allocated(ctx context.Context, offset, length int64) ([]volume.Range, error)
 }
 
 type present struct{ *volume.Volume }
 
-func (p present) Allocated(offset, length int64) ([]volume.Range, error) {
+func (p present) Allocated(_ context.Context, offset, length int64) ([]volume.Range, error) {
 	return p.Volume.Allocated(offset, length), nil
 }

@@ -14,23 +14,28 @@ import (
 // copyStep is how much is copied between two records of the progress.
 const copyStep = 64 << 20
 
+// What a backup, a restore and a clone keep of the maps of the volumes that they read and write.
+const (
+	readingMapLimit = 24 << 20
+	writingMapLimit = 8 << 20
+)
+
 func addGrowFlag(cmd *cobra.Command, growTo *size.Flag) {
 	cmd.Flags().Var(growTo, "grow-to", "grow a volume that is too small to this capacity, which its disks must have room for")
 }
 
 // A copier writes a copy at rising offsets, and records how far it has come.
 type copier struct {
-	volume  *volume.Volume
-	written int64
+	volume *volume.Volume
+	// given also counts what the volume had already.
+	given, written int64
 }
 
 func (c *copier) put(ctx context.Context, p []byte, offset int64) error {
-	before := c.written
-	if err := c.volume.Write(ctx, p, offset); err != nil {
+	before := c.given
+	written, err := c.volume.WriteCopy(ctx, p, offset)
+	if c.given, c.written = before+int64(len(p)), c.written+written; err != nil || c.given/copyStep == before/copyStep {
 		return err
-	}
-	if c.written += int64(len(p)); c.written/copyStep == before/copyStep {
-		return nil
 	}
 	return c.volume.NoteCopied(ctx, offset+int64(len(p)))
 }
@@ -47,14 +52,14 @@ func (c *connection) copyInto(ctx context.Context, snapshot volume.Snapshot, gro
 	}
 	already := false
 	// A volume that was named by mistake keeps its writer.
-	err = c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true, CopyOf: snapshot.ID}, func(v *volume.Volume) error {
+	err = c.withVolumeAndBuffers(ctx, volume.Options{ReadOnly: true, CopyOf: snapshot.ID, MapLimit: writingMapLimit}, func(v *volume.Volume) error {
 		already = v.Origin().State == shardset.CopyFinished
-		return v.CanCopy(snapshot.ID)
+		return v.CanCopy(ctx, snapshot.ID)
 	})
 	if err != nil || already {
 		return err
 	}
-	return c.withVolumeAndBuffers(ctx, volume.Options{CopyOf: snapshot.ID}, func(v *volume.Volume) error {
+	return c.withVolumeAndBuffers(ctx, volume.Options{CopyOf: snapshot.ID, MapLimit: writingMapLimit}, func(v *volume.Volume) error {
 		if v.Capacity() < snapshot.Capacity {
 			if err := v.Grow(ctx, growTo); err != nil {
 				return err

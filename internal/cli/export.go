@@ -131,7 +131,7 @@ func (o *exportOptions) choose(v *volume.Volume) (_ contents, capacity int64, _ 
 }
 
 func (o *exportOptions) copyOut(ctx context.Context, v contents, out image.Sink, length int64, meter *progress.Meter) (summary exportSummary, err error) {
-	err = readChunks(v, length, func(c *chunk) error { return o.read(ctx, v, c) }, func(c *chunk) error {
+	err = readChunks(ctx, v, 0, length, func(c *chunk) error { return o.read(ctx, v, c) }, func(c *chunk) error {
 		summary.Add(c.lost)
 		meter.Update(c.offset, length)
 		return out.Put(c.data, c.offset)

@@ -35,6 +35,7 @@ func Main() int {
 		}
 		if verb.Flags().Lookup(storeTimeoutFlag) != nil {
 			debug.SetGCPercent(backup.GCPercent)
+			debug.SetMemoryLimit(min(backup.HeapLimit, debug.SetMemoryLimit(-1)))
 		}
 	}
 	return program.Run(root)

@@ -99,7 +99,7 @@ func (o *recoverOptions) foresee(ctx context.Context, c *connection, health shar
 			c.lost, err = v.ReadSalvage(ctx, c.data, c.offset)
 			return err
 		}
-		err := readChunks(present{v}, v.Capacity(), read, func(c *chunk) error {
+		err := readChunks(ctx, present{v}, 0, v.Capacity(), read, func(c *chunk) error {
 			loss.Add(wholePages(c.lost))
 			meter.Update(c.offset, v.Capacity())
 			return nil

@@ -46,7 +46,7 @@ func lostAmongChanges(ctx context.Context, contents *volume.Image, before volume
 	err := read(suspects)
 	for start := int64(0); start < contents.Capacity && err == nil; start += rangeWindow {
 		var changed []volume.Range
-		if changed, err = contents.ChangedSince(before, start, rangeWindow); err == nil {
+		if changed, err = contents.ChangedSince(ctx, before, start, rangeWindow); err == nil {
 			err = read(changed)
 		}
 	}

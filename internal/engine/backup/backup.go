@@ -30,7 +30,9 @@ type Source interface {
 	Disk
 	// ChangedSince returns ranges that cover every page in the given one that may differ
 	// from another snapshot of the volume. If that one is gone, known is false.
-	ChangedSince(snapshotID uint64, offset, length int64) (_ []Range, known bool, _ error)
+	ChangedSince(ctx context.Context, snapshotID uint64, offset, length int64) (_ []Range, known bool, _ error)
+	// Reach returns the end of a stretch from an offset on, which is best finished before the next is begun.
+	Reach(ctx context.Context, offset int64) (end int64, _ error)
 }
 
 // Options says how to make a backup.

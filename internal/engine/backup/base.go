@@ -28,7 +28,7 @@ func chooseAncestors(ctx context.Context, a *archive, snapshot Snapshot, source 
 		}
 	}
 	for _, e := range slices.Concat(same, others) {
-		_, known, err := changedSince(source, snapshot.ID, e.SnapshotID, 0, object.PageSize)
+		_, known, err := changedSince(ctx, source, snapshot.ID, e.SnapshotID, 0, object.PageSize)
 		if err != nil {
 			return base, anchor, err
 		}
@@ -51,10 +51,10 @@ func chooseAncestors(ctx context.Context, a *archive, snapshot Snapshot, source 
 	return base, anchor, nil
 }
 
-func changedSince(source Source, own, other uint64, offset, length int64) (_ object.PageSet, known bool, _ error) {
+func changedSince(ctx context.Context, source Source, own, other uint64, offset, length int64) (_ object.PageSet, known bool, _ error) {
 	if own == other {
 		return object.PageSet{}, true, nil
 	}
-	ranges, known, err := source.ChangedSince(other, offset, length)
+	ranges, known, err := source.ChangedSince(ctx, other, offset, length)
 	return pagesIn(ranges, offset, length), known, err
 }

@@ -25,6 +25,9 @@ const (
 // GCPercent suits a process that runs one verb. By default Go lets garbage grow as large as the buffers.
 const GCPercent = 25
 
+// HeapLimit leaves the rest of a verb's 256 MiB to the program's code.
+const HeapLimit = 200 << 20
+
 // A budget bounds the memory in buffers for packs and regions.
 type budget struct{ bytes *semaphore.Weighted }
 

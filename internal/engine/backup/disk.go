@@ -16,7 +16,7 @@ type Range = catalog.Range
 type Disk interface {
 	Read(ctx context.Context, p []byte, offset int64) error
 	// Allocated returns ranges that cover everything in the given one that is not a hole.
-	Allocated(offset, length int64) ([]Range, error)
+	Allocated(ctx context.Context, offset, length int64) ([]Range, error)
 }
 
 // regionRange is short for the last region of a volume.
@@ -36,9 +36,9 @@ func pagesIn(ranges []Range, offset, length int64) (pages object.PageSet) {
 	return pages
 }
 
-func allocatedPages(disk Disk, region int, capacity int64) (object.PageSet, error) {
+func allocatedPages(ctx context.Context, disk Disk, region int, capacity int64) (object.PageSet, error) {
 	offset, length := regionRange(region, capacity)
-	ranges, err := disk.Allocated(offset, length)
+	ranges, err := disk.Allocated(ctx, offset, length)
 	return pagesIn(ranges, offset, length), err
 }
 

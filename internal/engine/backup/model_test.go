@@ -128,19 +128,24 @@ func differences(a, b versions, offset int64) (ranges []Range) {
 	return ranges
 }
 
-func (i *image) Allocated(offset, _ int64) (ranges []Range, _ error) {
+func (i *image) Allocated(_ context.Context, offset, _ int64) (ranges []Range, _ error) {
 	for page := range i.pages[offset/object.RegionSize] {
 		ranges = append(ranges, Range{Offset: page * pageSize, Length: pageSize})
 	}
 	return ranges, nil
 }
 
-func (i *image) ChangedSince(id uint64, offset, _ int64) ([]Range, bool, error) {
+func (i *image) ChangedSince(_ context.Context, id uint64, offset, _ int64) ([]Range, bool, error) {
 	other, known := i.model.snapshots.Load(id)
 	if !known {
 		return nil, false, nil
 	}
 	return differences(i.pages, other.(*image).pages, offset), true, nil
+}
+
+// Reach ends its stretches inside of groups.
+func (i *image) Reach(_ context.Context, offset int64) (int64, error) {
+	return min(offset+3*object.RegionSize+offset/2/object.RegionSize*object.RegionSize, i.Capacity), nil
 }
 
 func (i *image) dataPages() (count int64) {

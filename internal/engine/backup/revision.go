@@ -84,7 +84,7 @@ func (r *revision) differences(ctx context.Context) (_ object.PageSet, exact boo
 		return r.allocated, false, nil
 	}
 	offset, length := regionRange(r.region, r.description.Capacity)
-	changed, known, err := changedSince(r.source, r.label.SnapshotID, r.anchor.SnapshotID, offset, length)
+	changed, known, err := changedSince(ctx, r.source, r.label.SnapshotID, r.anchor.SnapshotID, offset, length)
 	if err != nil || !known {
 		return r.allocated, false, err
 	}

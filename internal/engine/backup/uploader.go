@@ -20,6 +20,8 @@ type uploader struct {
 	description  object.Description
 	base, anchor ancestor
 	progress     Progress
+	// present is the listing of the group that is being sent.
+	present map[int]inventory
 
 	readPages, dataPages, lostObjects atomic.Int64
 }
@@ -84,16 +86,30 @@ func (u *uploader) begin(ctx context.Context, inherited object.Root) error {
 
 // sendRegions replaces each entry of the root.
 func (u *uploader) sendRegions(ctx context.Context, root object.Root) error {
+	for first := 0; first < len(root); {
+		reach, err := u.source.Reach(ctx, int64(first)*object.RegionSize)
+		if err != nil {
+			return err
+		}
+		end := min(len(root), int((reach+object.RegionSize-1)/object.RegionSize))
+		if err := u.sendStretch(ctx, root, first, end); err != nil {
+			return err
+		}
+		first = end
+	}
+	return nil
+}
+
+func (u *uploader) sendStretch(ctx context.Context, root object.Root, first, end int) error {
 	return inParallel(ctx, func(ctx context.Context, start func(func() error) bool) (err error) {
-		var present map[int]inventory
-		for region := range root {
+		for region := first; region < end; region++ {
 			if region%object.GroupRegions == 0 {
-				if present, err = u.listInherited(ctx, root, region); err != nil {
+				if u.present, err = u.listInherited(ctx, root, region); err != nil {
 					return err
 				}
 			}
 			u.progress.atRegion(region, u.description.Capacity)
-			allocated, err := allocatedPages(u.source, region, u.description.Capacity)
+			allocated, err := allocatedPages(ctx, u.source, region, u.description.Capacity)
 			if err != nil {
 				return err
 			}
@@ -101,7 +117,7 @@ func (u *uploader) sendRegions(ctx context.Context, root object.Root) error {
 				root[region] = 0
 				continue
 			}
-			r := &revision{uploader: u, region: region, allocated: allocated, packSizes: present[region].packs}
+			r := &revision{uploader: u, region: region, allocated: allocated, packSizes: u.present[region].packs}
 			if !start(func() (err error) { root[region], err = r.send(ctx); return err }) {
 				break
 			}

@@ -17,12 +17,12 @@ func (c *Catalog) Totals() ledger.Totals {
 	return totals
 }
 
-// Accounts appends the account of each segment that is not empty.
+// Accounts appends the account of each segment that is neither empty nor opaque.
 func (c *Catalog) Accounts(accounts []ledger.Segment, now time.Time) []ledger.Segment {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, s := range c.segments {
-		if s.Length > 0 {
+		if s.Length > 0 && !s.opaque {
 			account := c.account(s)
 			account.Unreadable = now.Before(s.unreadableUntil)
 			accounts = append(accounts, account)
@@ -77,7 +77,10 @@ func (c *Catalog) update(s *segment, change func()) {
 func (c *Catalog) count(s *segment, sign int64) {
 	t := &c.totals
 	add := func(e *ledger.Extent) { e.Segments, e.Bytes = e.Segments+sign, e.Bytes+sign*(s.Length+s.overhang) }
-	if add(&t.All); !s.isData() {
+	if add(&t.All); s.opaque {
+		return
+	}
+	if !s.isData() {
 		add(&t.Checkpoint)
 		return
 	}

@@ -21,6 +21,7 @@ type Catalog struct {
 
 	mu         sync.Mutex // held by exported methods, which call out to nothing that waits
 	pages      pageMap
+	window     window
 	segments   []*segment // in the order of the log
 	slots      []*segment
 	freeSlots  []int
@@ -35,7 +36,7 @@ type Catalog struct {
 
 // New returns a catalog with a manifest's segments and an empty map, for a code with that many sub-symbols.
 func New(manifest shardset.Manifest, subSymbols int) *Catalog {
-	c := &Catalog{subSymbols: subSymbols, slots: make([]*segment, firstSlot), replayFrom: manifest.ReplayFrom}
+	c := &Catalog{subSymbols: subSymbols, window: window{to: maxLeaves}, slots: make([]*segment, firstSlot), replayFrom: manifest.ReplayFrom}
 	if c.pages.layers, c.pages.countLive = manifest.Tree.Layers(), c.countLive; !manifest.Tree.IsZero() {
 		c.untidy = maxLeaves
 	}
@@ -49,7 +50,7 @@ func New(manifest shardset.Manifest, subSymbols int) *Catalog {
 func (c *Catalog) Add(listed shardset.Segment) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	s := &segment{Segment: listed, slot: len(c.slots)}
+	s := &segment{Segment: listed, slot: len(c.slots), lowestColumn: maxLeaves}
 	if last := len(c.freeSlots) - 1; last >= 0 {
 		s.slot, c.freeSlots = c.freeSlots[last], c.freeSlots[:last]
 	} else {
@@ -107,7 +108,13 @@ func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, s
 	if slices.ContainsFunc(changes, func(op Op) bool { return op.Kind == Date && op.Count > int64(c.pages.layers.Latest()) }) {
 		return fmt.Errorf("%w: segment %d has a stamp that is later than the manifest's", shardserver.ErrDamaged, number)
 	}
+	// A writer's next checkpoint would lack a change that its window ignores.
+	lowest := changes.Lowest() / leafPages
+	if c.window.limit == 0 && lowest < c.window.from {
+		return ErrOutsideWindow
+	}
 	s := c.byNumber(number)
+	s.lowestColumn = min(s.lowestColumn, lowest)
 	at, err := c.addStripe(s, layout, changes.Written())
 	if err != nil {
 		return err
@@ -118,7 +125,10 @@ func (c *Catalog) apply(number uint64, layout shardserver.Layout, changes Ops, s
 		if op.Kind == Write {
 			at = at.after(op.Count)
 		}
-		work += max(1, set(stamp, run{op.Page, op.Count, target}))
+		if r := c.window.clip(run{op.Page, op.Count, target}); r.count > 0 {
+			work += max(1, set(stamp, r))
+			c.fit()
+		}
 	}
 	c.update(s, func() {
 		s.Length, s.applied, s.changes = max(s.Length, layout.End(c.subSymbols)), s.applied+1, s.changes+work
@@ -131,7 +141,7 @@ func (c *Catalog) DropEmpty() { c.drop(func(s *segment) bool { return s.Length =
 
 // DropDead drops segments that nothing needs, as long as another says so of their sizes.
 func (c *Catalog) DropDead(another func(bytes int64) bool) {
-	c.drop(func(s *segment) bool { return c.account(s).Dead() && another(s.Length+s.overhang) })
+	c.drop(func(s *segment) bool { return !s.opaque && c.account(s).Dead() && another(s.Length+s.overhang) })
 }
 
 func (c *Catalog) drop(unwanted func(*segment) bool) {

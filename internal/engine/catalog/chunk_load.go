@@ -3,10 +3,8 @@ package catalog
 import (
 	"slices"
 
-	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/wire"
-	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 // Load applies the payload of a checkpoint segment's next chunk. After an error the catalog is of no use.
@@ -66,8 +64,10 @@ func (c *Catalog) loadLeaf(r *wire.Reader, loaded leaf, finder finder) {
 	number := r.Int(maxLeaves - 1)
 	page, end := number*leafPages, (number+1)*leafPages
 	entries := r.Int(leafPages)
-	loaded.entries = make([]entry, 0, entries)
-	needed := c.pages.layers.Of(loaded.stamp) != nil
+	needed := c.pages.layers.Of(loaded.stamp) != nil && c.window.has(number)
+	if needed {
+		loaded.entries = make([]entry, 0, entries)
+	}
 	for range entries {
 		page += r.Int(end - page)
 		count, segment := r.Int(min(end-page, maxEntryPages)), r.Uint64()
@@ -88,6 +88,7 @@ func (c *Catalog) loadLeaf(r *wire.Reader, loaded leaf, finder finder) {
 	}
 	if needed {
 		c.putLoaded(number, loaded)
+		c.fit()
 	}
 }
 
@@ -97,23 +98,9 @@ func (c *Catalog) putLoaded(number int64, loaded leaf) {
 
 func (c *Catalog) loadTable(r *wire.Reader, home int) {
 	s := c.byNumber(r.Uint64())
-	var (
-		table  []stripeRef
-		layout shardserver.Layout
-		pages  int64
-	)
-	for range r.Int(ledger.MaxSegmentStripes) {
-		layout.BlockOffset += r.Int(1<<32 - 1 - layout.BlockOffset)
-		layout.SubSymbolSize = int(r.Int(shardserver.MaxBlockSize/shardserver.SubSymbolUnit)) * shardserver.SubSymbolUnit
-		pages += r.Int(maxSegmentPages - pages)
-		if r.Err() != nil || layout.SubSymbolSize == 0 {
-			r.Fail()
-			return
-		}
-		table = append(table, stripeRef{uint32(layout.BlockOffset), uint32(layout.SubSymbolSize), uint32(pages)})
-	}
+	table := readTable(r)
 	// A checkpoint that never finished has tables of segments that are still replayed.
-	if s != nil && s.isData() && !c.replays(s) {
+	if r.Err() == nil && s != nil && s.isData() && !c.replays(s) && !s.opaque {
 		c.update(s, func() { s.table, s.tableHome = table, home })
 	}
 }

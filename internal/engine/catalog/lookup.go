@@ -15,6 +15,14 @@ type Range struct {
 	Length int64 `json:"length"`
 }
 
+// End returns the offset after it.
+func (r Range) End() int64 { return r.Offset + r.Length }
+
+// Overlaps reports whether two ranges share a byte.
+func (r Range) Overlaps(other Range) bool {
+	return max(r.Offset, other.Offset) < min(r.End(), other.End())
+}
+
 // MergeRanges sorts ranges, and joins those that touch.
 func MergeRanges(ranges []Range) (merged []Range) {
 	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.Offset, b.Offset) })
@@ -27,10 +35,10 @@ func MergeRanges(ranges []Range) (merged []Range) {
 // appendRange takes a range that starts no earlier than the last.
 func appendRange(ranges []Range, r Range) []Range {
 	last := len(ranges) - 1
-	if last < 0 || r.Offset > ranges[last].Offset+ranges[last].Length {
+	if last < 0 || r.Offset > ranges[last].End() {
 		return append(ranges, r)
 	}
-	ranges[last].Length = max(ranges[last].Length, r.Offset+r.Length-ranges[last].Offset)
+	ranges[last].Length = max(ranges[last].Length, r.End()-ranges[last].Offset)
 	return ranges
 }
 
@@ -39,6 +47,19 @@ func (c *Catalog) Mapped(id lineage.SnapshotID, within Range) ([]Range, error) {
 	return c.ranges(within, func(page, count int64) (iter.Seq[run], error) {
 		v, err := c.pages.view(id)
 		return c.pages.runs(v, page, count), err
+	})
+}
+
+// Stored returns the parts of a range that are neither holes nor lost in the Present.
+func (c *Catalog) Stored(within Range) ([]Range, error) {
+	return c.ranges(within, func(page, count int64) (iter.Seq[run], error) {
+		return func(yield func(run) bool) {
+			for r := range c.pages.runs(c.pages.present(), page, count) {
+				if r.at.stored() && !yield(r) {
+					return
+				}
+			}
+		}, nil
 	})
 }
 
@@ -90,11 +111,11 @@ func (c *Catalog) ranges(within Range, list func(page, count int64) (iter.Seq[ru
 	// A gibibyte has at most 262,144 entries in a layer, which bounds how long the lock is held.
 	const stride = 1 << 30
 	var found []Range
-	for from, end := within.Offset, within.Offset+within.Length; from < end; from += stride {
+	for from, end := within.Offset, within.End(); from < end; from += stride {
 		to := min(from+stride, end)
 		c.mu.Lock()
 		runs, err := list(pagesOver(from, to))
-		if err != nil {
+		if err := cmp.Or(err, c.window.check(pagesOver(from, to))); err != nil {
 			c.mu.Unlock()
 			return nil, err
 		}
@@ -113,60 +134,4 @@ func (c *Catalog) ranges(within Range, list func(page, count int64) (iter.Seq[ru
 
 func pagesOver(from, to int64) (page, count int64) {
 	return from / pageSize, (to+pageSize-1)/pageSize - from/pageSize
-}
-
-// A Plan is what to read from the shards.
-type Plan struct {
-	Extents []shardset.Extent
-	// Offsets has the place of each extent in the caller's terms, which are also those of Lost.
-	Offsets []int64
-	Lost    []Range
-}
-
-// PlanRead adds what fills p from an offset of a snapshot or of the Present, and clears the holes.
-func (c *Catalog) PlanRead(plan *Plan, id lineage.SnapshotID, p []byte, offset int64) error {
-	if len(p) == 0 {
-		return nil
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	v, err := c.pages.view(id)
-	if err != nil {
-		return err
-	}
-	end, filled := offset+int64(len(p)), offset
-	page, count := pagesOver(offset, end)
-	for r := range c.pages.runs(v, page, count) {
-		from, to := max(offset, r.page*pageSize), min(end, r.end()*pageSize)
-		clear(p[filled-offset : from-offset])
-		c.plan(plan, r.at, from-r.page*pageSize, p[from-offset:to-offset], from)
-		filled = to
-	}
-	clear(p[filled-offset:])
-	return nil
-}
-
-// PlanRuns plans reading the runs into p, end to end. Offsets count in p. A run whose segment is gone counts as lost.
-func (c *Catalog) PlanRuns(runs []Run, p []byte) (plan Plan) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var offset int64
-	for _, r := range runs {
-		c.plan(&plan, c.locationOf(r.Place), 0, p[offset:][:r.Count*pageSize], offset)
-		offset += r.Count * pageSize
-	}
-	return plan
-}
-
-// plan adds reading into, which belongs at offset, from skip bytes past a location.
-func (c *Catalog) plan(plan *Plan, at location, skip int64, into []byte, offset int64) {
-	if at.stored() {
-		plan.Extents, into = c.slots[at.slot()].extents(plan.Extents, at.index()*pageSize+skip, into)
-		for _, extent := range plan.Extents[len(plan.Offsets):] {
-			plan.Offsets, offset = append(plan.Offsets, offset), offset+int64(len(extent.Into))
-		}
-	}
-	if len(into) > 0 {
-		plan.Lost = append(plan.Lost, Range{offset, int64(len(into))})
-	}
 }

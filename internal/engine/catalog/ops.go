@@ -83,6 +83,15 @@ func (o Ops) Written() (pages int64) {
 	return pages
 }
 
+// Lowest returns the first page that they change, or MaxPages.
+func (o Ops) Lowest() int64 {
+	lowest := int64(MaxPages)
+	for _, op := range o.stamped() {
+		lowest = min(lowest, op.Page)
+	}
+	return lowest
+}
+
 // Encode appends the stored form. For each op:
 //
 //	| count×4 + kind (uvarint) | first page minus the end of the op before (signed varint) |

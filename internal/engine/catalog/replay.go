@@ -48,6 +48,7 @@ func (r *Replay) Finish() {
 	r.catalog.mu.Lock()
 	defer r.catalog.mu.Unlock()
 	r.flush()
+	r.catalog.fit()
 }
 
 func (r *Replay) gather(stamp lineage.Stamp, whole run) (visited int64) {
@@ -73,7 +74,7 @@ func (r *Replay) flush() {
 	sortByDigit(r.batch, sorted, leafPages*leavesPerDir)
 	for _, next := range r.batch {
 		number := int64(next.page / leafPages)
-		if !r.catalog.pages.setInColumn(number, r.catalog.pages.column(number), next.stamp, next.run()) {
+		if r.catalog.window.has(number) && !r.catalog.pages.setInColumn(number, r.catalog.pages.column(number), next.stamp, next.run()) {
 			r.catalog.noteCovered(next.stamp, next.run())
 		}
 	}

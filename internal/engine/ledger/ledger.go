@@ -52,6 +52,8 @@ type Ledger struct {
 	Buffered [2]Batch
 	// Degraded means that not every shard takes writes, and Idle that the user has paused.
 	Degraded, Idle bool
+	// UnsavedLimit, if set, has a checkpoint begin once it would take that much payload.
+	UnsavedLimit int64
 
 	step       Step  // under way
 	written    int64 // by that step

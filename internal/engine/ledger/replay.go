@@ -46,7 +46,8 @@ func (l *Ledger) checkpointDue() bool {
 	long := replay.Bytes >= earlySegmentsOfData*scale/int64(l.shape.K) ||
 		replay.Stripes >= scale/scalePerEarlyStripe || replay.Segments >= earlySegments
 	cheap := replay.Bytes >= writesPerCheckpoint*l.mapCost(l.Log.Unsaved)
-	return long && cheap || l.Work(replay) >= l.ReplayLimit()/2
+	unsaved, _ := l.Log.Unsaved.Bytes()
+	return long && cheap || l.UnsavedLimit > 0 && unsaved >= l.UnsavedLimit || l.Work(replay) >= l.ReplayLimit()/2
 }
 
 // replayTooLong hands out that half as the checkpoint advances. So a large one slows writes down, and does not stop

@@ -164,8 +164,8 @@ func (m Manifest) Missing(shard shardserver.State) (missing int64) {
 	return missing
 }
 
-// drops reports whether the manifest has given up a segment, or the end of it.
-func (m Manifest) drops(segment Segment) bool {
+// Drops reports whether the manifest has given up a segment, or the end of it.
+func (m Manifest) Drops(segment Segment) bool {
 	i, listed := slices.BinarySearchFunc(m.Segments, segment.ID, func(s Segment, id shardserver.SegmentID) int { return s.ID.Compare(id) })
 	if listed {
 		return m.Segments[i].Length < segment.Length && (m.WriteSet == nil || i < len(m.Segments)-1)

@@ -46,7 +46,7 @@ func FuzzManifest(f *testing.F) {
 			t.Fatalf("%+v comes back as %+v, %v", m, again, err)
 		}
 		for _, s := range m.Segments {
-			if m.drops(s) {
+			if m.Drops(s) {
 				t.Fatalf("%+v drops its own segment %v", m, s.ID)
 			}
 		}

@@ -114,12 +114,12 @@ var ErrDropped = errors.New("the segment was dropped")
 func (g *Group) Explain(ctx context.Context, failure error, segments ...Segment) error {
 	view := g.Gather(ctx, g.Prompt(), g.K, Inventory)
 	// Beside a live writer the tail cannot always be judged, and for other segments it need not be.
-	if manifest, err := view.Manifest(view.Voters()); err == nil && slices.ContainsFunc(segments, manifest.drops) {
+	if manifest, err := view.Manifest(view.Voters()); err == nil && slices.ContainsFunc(segments, manifest.Drops) {
 		return ErrDropped
 	}
 	settled, err := g.Observe(ctx, view, Quorum{Size: g.K, Purpose: "reading"})
 	switch {
-	case err == nil && slices.ContainsFunc(segments, settled.Manifest.drops):
+	case err == nil && slices.ContainsFunc(segments, settled.Manifest.Drops):
 		return ErrDropped
 	case err != nil && errors.Is(failure, ErrLost):
 		return err

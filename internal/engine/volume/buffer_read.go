@@ -26,7 +26,9 @@ func (b *buffer) plan(_ context.Context, id SnapshotID, p []byte, offset int64) 
 	if len(b.open.ops)+len(b.sending.ops) > 0 {
 		for at := offset; at < end; at += pageSize - at%pageSize {
 			if contents := b.buffered(at / pageSize); contents != nil {
-				_ = stored.PlanRead(&plan, id, p[pending-offset:at-offset], pending) // the Present is always there
+				if err := stored.PlanRead(&plan, id, p[pending-offset:at-offset], pending); err != nil {
+					return plan, nil, err
+				}
 				pending = at + int64(copy(p[at-offset:], contents[at%pageSize:]))
 			}
 		}
@@ -46,6 +48,10 @@ func (b *buffer) buffered(page int64) []byte {
 // explain has nothing to add: only this writer drops segments.
 func (b *buffer) explain(context.Context, []shardset.Segment) error { return nil }
 
+func (b *buffer) query(_ context.Context, within Range, ask question) ([]Range, error) {
+	return ask(b.log.catalog, within)
+}
+
 // allocated looks at the batches first, since what leaves them meanwhile is in the map by then.
 func (b *buffer) allocated(within Range) (ranges []Range) {
 	b.mu.Lock()
@@ -57,6 +63,9 @@ func (b *buffer) allocated(within Range) (ranges []Range) {
 			ranges = append(ranges, Range{Offset: from, Length: to - from})
 		}
 	}
-	mapped, _ := b.log.catalog.Mapped(lineage.Present, within)
+	mapped, err := mappedNow(b.log.catalog, within)
+	if err != nil {
+		return []Range{within}
+	}
 	return catalog.MergeRanges(append(mapped, ranges...))
 }

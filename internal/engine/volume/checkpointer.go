@@ -30,7 +30,10 @@ func (c *checkpointer) extend(chunks int) (bool, error) {
 // finish commits the checkpoint, so that a restart replays only what came after its beginning.
 func (c *checkpointer) finish() error {
 	defer c.log.space.checkpointDone()
-	return c.log.dropDead(func() { c.log.catalog.Checkpointed(c.replayFrom) })
+	if err := c.log.dropDead(func() { c.log.catalog.Checkpointed(c.replayFrom) }); err != nil {
+		return err
+	}
+	return c.log.forgetCopied()
 }
 
 // relocate stores again what is needed of some checkpoint segments, as it is now.

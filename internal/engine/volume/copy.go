@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/ecvolume/ecvolume/internal/base/feature"
+	"github.com/ecvolume/ecvolume/internal/engine/catalog"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
 
@@ -39,7 +40,7 @@ func (o Options) inherit(origin shardset.Origin) shardset.Origin {
 func (v *Volume) Origin() shardset.Origin { return v.reader.source.manifest().Origin }
 
 // CanCopy returns ErrNotEmpty unless the volume is empty, or has nothing but that snapshot or part of it.
-func (v *Volume) CanCopy(snapshot SnapshotID) error {
+func (v *Volume) CanCopy(ctx context.Context, snapshot SnapshotID) error {
 	switch origin := v.Origin(); {
 	case origin.State != 0 && origin.Snapshot == snapshot && origin.State != shardset.CopyUsed:
 		return nil
@@ -47,8 +48,19 @@ func (v *Volume) CanCopy(snapshot SnapshotID) error {
 		return fmt.Errorf("%w: it was made from a snapshot before", ErrNotEmpty)
 	case len(v.Snapshots()) > 0:
 		return fmt.Errorf("%w: it has snapshots", ErrNotEmpty)
-	case len(v.Allocated(0, v.Capacity())) > 0:
-		return fmt.Errorf("%w: it has data", ErrNotEmpty)
+	}
+	if err := v.Flush(ctx); err != nil {
+		return err
+	}
+	const stride = 1 << 30
+	for offset := int64(0); offset < v.Capacity(); offset += stride {
+		mapped, err := v.reader.source.query(ctx, clip(offset, stride, v.Capacity()), mappedNow)
+		if err != nil {
+			return err
+		}
+		if len(mapped) > 0 {
+			return fmt.Errorf("%w: it has data", ErrNotEmpty)
+		}
 	}
 	return nil
 }
@@ -60,7 +72,7 @@ func (v *Volume) BeginCopy(ctx context.Context) error {
 	if v.writer == nil {
 		return ErrReadOnly
 	}
-	if err := v.CanCopy(snapshot); err != nil || v.Origin().Snapshot == snapshot {
+	if err := v.CanCopy(ctx, snapshot); err != nil || v.Origin().Snapshot == snapshot {
 		return err
 	}
 	if err := v.writer.commitInBackground(ctx, func() error { return v.writer.log.enable(feature.Snapshots) }); err != nil {
@@ -71,12 +83,32 @@ func (v *Volume) BeginCopy(ctx context.Context) error {
 	})
 }
 
+// WriteCopy writes whole pages of the snapshot, and returns how many bytes of them the volume lacked. What an earlier
+// run stored is right, and writing it again would leave garbage.
+func (v *Volume) WriteCopy(ctx context.Context, p []byte, offset int64) (written int64, _ error) {
+	from, end := max(offset, v.Origin().Copied), offset+int64(len(p))
+	stored, err := v.reader.source.query(ctx, Range{Offset: from, Length: end - from}, (*catalog.Catalog).Stored)
+	if err != nil {
+		return 0, err
+	}
+	for _, next := range append(stored, Range{Offset: end}) {
+		if from < next.Offset {
+			if err := v.Write(ctx, p[from-offset:next.Offset-offset], from); err != nil {
+				return written, err
+			}
+			written += next.Offset - from
+		}
+		from = next.End()
+	}
+	return written, nil
+}
+
 // NoteCopied flushes, and records that everything below an offset is in place.
 func (v *Volume) NoteCopied(ctx context.Context, offset int64) error {
 	if err := v.Flush(ctx); err != nil {
 		return err
 	}
-	return v.changeSettings(ctx, func(m *shardset.Manifest) { m.Origin.Copied = offset })
+	return v.changeSettings(ctx, func(m *shardset.Manifest) { m.Origin.Copied = max(m.Origin.Copied, offset) })
 }
 
 // FinishCopy flushes, and opens the volume to all. It takes over whether the snapshot HoldsData.

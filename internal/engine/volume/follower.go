@@ -19,10 +19,9 @@ const followLag = time.Second
 // was to read or, with Options.Follow, when its last look is too old.
 type follower struct {
 	*life
-	looking chan struct{} // whoever put a token in may replace last, and change its catalog
-	last    atomic.Pointer[sighting]
-	// failed is true after a look that did. The token guards it too.
-	failed bool
+	looking  chan struct{} // whoever put a token in may use the observer, replace last, and change its catalog
+	observer observer
+	last     atomic.Pointer[sighting]
 }
 
 // A sighting holds all that was flushed before it began.
@@ -34,7 +33,7 @@ type sighting struct {
 }
 
 func newFollower(l *life) (*follower, error) {
-	f := &follower{life: l, looking: make(chan struct{}, 1)}
+	f := &follower{life: l, looking: make(chan struct{}, 1), observer: observer{life: l}}
 	return f, l.persist(l.ctx, func() error { return f.lookSince(l.ctx, time.Now()) })
 }
 
@@ -52,6 +51,10 @@ func (f *follower) plan(ctx context.Context, id SnapshotID, p []byte, offset int
 	c = f.last.Load().catalog
 	err = c.PlanRead(&plan, id, p, offset)
 	return plan, c, err
+}
+
+func (f *follower) query(_ context.Context, within Range, ask question) ([]Range, error) {
+	return ask(f.last.Load().catalog, within)
 }
 
 // allocated calls nothing a hole while it cannot see the shards.
@@ -94,42 +97,20 @@ func (f *follower) lookSince(ctx context.Context, since time.Time) error {
 	if last := f.last.Load(); last != nil && !last.began.Before(since) {
 		return nil
 	}
-	for {
-		err := f.look(ctx)
-		if f.failed = err != nil; !errors.Is(err, shardset.ErrDropped) {
-			return err
-		}
-	}
+	return f.observer.look(ctx, func(settled shardset.Settlement) error { return f.load(ctx, settled) })
 }
 
-func (f *follower) look(ctx context.Context) error {
-	g, next := f.group, &sighting{began: time.Now()}
-	quorum, likely := shardset.Quorum{Size: g.K, Purpose: "reading"}, g.Prompt()
-	if f.failed {
-		// The shard that was too slow may be the one with the last stripe. Without it the rest may agree on an earlier end.
-		likely = g.All()
-	}
-	if f.options.AcceptLoss {
-		quorum, likely = shardset.Quorum{Size: 1, Purpose: "salvaging", AcceptLoss: true}, g.All()
-	}
-	settled, err := g.Observe(ctx, g.Gather(ctx, likely, g.K, shardset.Inventory), quorum)
-	if err != nil && likely != g.All() {
-		settled, err = g.Observe(ctx, g.Look(ctx, g.All(), shardset.Inventory), quorum)
-	}
-	if err := cmp.Or(err, f.options.mayOpen(settled.Manifest)); err != nil {
-		return err
-	}
+func (f *follower) load(ctx context.Context, settled shardset.Settlement) (err error) {
 	last := cmp.Or(f.last.Load(), &sighting{})
 	loader := loader{life: f.life, catalog: last.catalog}
 	if last.catalog != nil && !f.options.AcceptLoss && sameStamps(last.manifest, settled.Manifest) && loader.canCatchUp(settled.Manifest) {
 		err = loader.catchUp(ctx, settled.Manifest)
 	} else {
-		loader.catalog = catalog.New(settled.Manifest, g.SubSymbols)
+		loader.catalog = catalog.New(settled.Manifest, f.group.SubSymbols)
 		err = loader.load(ctx)
 	}
 	if err == nil {
-		next.manifest, next.catalog, next.uncertain = settled.Manifest, loader.catalog, last.uncertain || settled.Uncertain || loader.uncertain
-		f.last.Store(next)
+		f.last.Store(&sighting{f.observer.began, settled.Manifest, loader.catalog, last.uncertain || settled.Uncertain || loader.uncertain})
 	}
 	return err
 }

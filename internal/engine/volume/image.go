@@ -41,20 +41,29 @@ func (i *Image) ReadSalvage(ctx context.Context, p []byte, offset int64) ([]Rang
 }
 
 // Allocated returns the parts of a range that are not holes, in order.
-func (i *Image) Allocated(offset, length int64) ([]Range, error) {
-	ranges, err := i.catalog().Mapped(i.ID, clip(offset, length, i.Capacity))
+func (i *Image) Allocated(ctx context.Context, offset, length int64) ([]Range, error) {
+	ranges, err := i.reader.source.query(ctx, clip(offset, length, i.Capacity), func(c *catalog.Catalog, within Range) ([]Range, error) {
+		return c.Mapped(i.ID, within)
+	})
 	return ranges, i.named(err)
 }
 
 // ChangedSince returns ranges, in order, that cover all in the given one that differs from another snapshot.
 // That may be older, newer, or from before a revert.
-func (i *Image) ChangedSince(base SnapshotID, offset, length int64) ([]Range, error) {
-	return i.catalog().Differing(base, i.ID, clip(offset, length, i.Capacity))
+func (i *Image) ChangedSince(ctx context.Context, base SnapshotID, offset, length int64) ([]Range, error) {
+	return i.reader.source.query(ctx, clip(offset, length, i.Capacity), func(c *catalog.Catalog, within Range) ([]Range, error) {
+		return c.Differing(base, i.ID, within)
+	})
 }
 
-func (i *Image) catalog() *catalog.Catalog {
-	c, _ := i.reader.source.current()
-	return c
+// Reach returns how far from an offset the map is in memory, which is the capacity or a multiple of 16 MiB. With a
+// MapLimit, a caller who finishes that stretch before going on spares loading it again.
+func (i *Image) Reach(ctx context.Context, offset int64) (end int64, err error) {
+	if pager, paged := i.reader.source.(*pager); paged && 0 <= offset && offset < i.Capacity {
+		end, err = pager.reach(ctx, offset)
+		return min(end, i.Capacity), err
+	}
+	return i.Capacity, nil
 }
 
 func (i *Image) named(err error) error {

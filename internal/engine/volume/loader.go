@@ -16,6 +16,8 @@ type loader struct {
 	*life
 	catalog *catalog.Catalog
 	last    replayed
+	// afterChunk, if set, is called after each of the checkpoint's.
+	afterChunk func() error
 
 	// Only a salvage sets these. broken is the number of a checkpoint segment that it could not read in full.
 	broken    uint64
@@ -46,17 +48,29 @@ func byRole(listed []shardset.Segment, replayFrom uint64) (checkpoint, reflected
 
 // load fills a new catalog.
 func (l *loader) load(ctx context.Context) error {
+	return l.loadWith(ctx, func(checkpoint []shardset.Segment) error {
+		for step, err := range l.walk(ctx, fromStart(checkpoint)) {
+			if err == nil {
+				err = l.loadChunk(step)
+			}
+			if err == nil && l.afterChunk != nil {
+				err = l.afterChunk()
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (l *loader) loadWith(ctx context.Context, loadCheckpoint func([]shardset.Segment) error) error {
 	wait := l.options.Waits.begin()
 	defer wait.end()
 	wait.explain(errLoading)
 	checkpoint, reflected, replay := byRole(l.catalog.Listing())
-	for step, err := range l.walk(ctx, fromStart(checkpoint)) {
-		if err == nil {
-			err = l.loadChunk(step)
-		}
-		if err != nil {
-			return fmt.Errorf("the checkpoint cannot be read: %w", err)
-		}
+	if err := loadCheckpoint(checkpoint); err != nil {
+		return fmt.Errorf("the checkpoint cannot be read: %w", err)
 	}
 	batched := l.catalog.Replay()
 	err := l.replay(ctx, fromStart(replay), batched.Apply)

@@ -56,6 +56,7 @@ func newLogWriter(members *writeSet, settled shardset.Manifest, view shardset.Vi
 	}
 	l.committed.Store(&commitment{Manifest: settled})
 	l.space = newSpace(l.catalog, l.stripes, l.options.Log)
+	l.space.ledger.UnsavedLimit = l.options.MapLimit / 2
 	l.space.noteLeftovers(view, members.least)
 	l.space.noteShards(view, members.least, members.members != l.group.All())
 	l.collector = &collector{life: l.life, space: l.space}

@@ -14,6 +14,9 @@ func Open(ctx context.Context, set *shardset.Set, options Options) (*Volume, err
 	if options.AcceptLoss && !options.ReadOnly {
 		return nil, errors.New("a writer accepts a loss through Recover")
 	}
+	if options.MapLimit != 0 && (options.AcceptLoss || options.Follow || !options.ReadOnly && options.CopyOf == 0) {
+		return nil, errors.New("only a plain reader, or the writer of a copy, can do with part of the map")
+	}
 	v, err := open(ctx, set, options)
 	if err != nil {
 		return nil, err
@@ -55,13 +58,15 @@ func (v *Volume) attach(set *shardset.Set) (err error) {
 	if err != nil {
 		return err
 	}
-	if v.options.ReadOnly {
-		follower, err := newFollower(v.life)
-		v.reader = reader{life: v.life, source: follower}
-		return err
-	}
-	if v.writer, err = newWriter(v.life, view); err == nil {
-		v.reader = v.writer.buffer.reader
+	switch v.reader.life = v.life; {
+	case v.options.ReadOnly && v.options.MapLimit != 0:
+		v.reader.source, err = newPager(v.life)
+	case v.options.ReadOnly:
+		v.reader.source, err = newFollower(v.life)
+	default:
+		if v.writer, err = newWriter(v.life, view); err == nil {
+			v.reader.source = v.writer.buffer
+		}
 	}
 	return err
 }

@@ -51,7 +51,12 @@ func BenchmarkOpen(b *testing.B) {
 
 const randomPages = 256 << 30 / pageSize
 
-func startShards(b *testing.B, dir string, capacity int64) *shardset.Set {
+func startShards(b testing.TB, dir string, capacity int64) *shardset.Set {
+	set, _ := startShardsAt(b, dir, capacity)
+	return set
+}
+
+func startShardsAt(b testing.TB, dir string, capacity int64) (_ *shardset.Set, addresses []string) {
 	config := shardset.Config{Credentials: insecure.NewCredentials()}
 	for _, name := range []string{"0", "1", "2", "3", "4", "5"} {
 		store, err := shardserver.Open(filepath.Join(dir, name), logr.Discard())
@@ -70,15 +75,20 @@ func startShards(b *testing.B, dir string, capacity int64) *shardset.Set {
 	must(b, err)
 	b.Cleanup(func() { must(b, set.Close()) })
 	must(b, set.Format(b.Context(), shardset.FormatOptions{K: 4, T: 2, Capacity: capacity}))
-	return set
+	return set, config.Addresses
 }
 
 // fillMap checkpoints a map of runs with that many pages, as if full segments held them.
-func fillMap(b *testing.B, w *writer, pages, runPages int64) {
+func fillMap(b testing.TB, w *writer, pages, runPages int64) {
+	fillSegments(b, w, pages, runPages, 1000<<20)
+	must(b, w.maintainer.renewCheckpoint())
+}
+
+func fillSegments(b testing.TB, w *writer, pages, runPages, segmentBytes int64) {
 	log, stripePages := w.log, w.log.stripes.StripePages
 	var stripes int64
 	for done := int64(0); done < pages; stripes++ {
-		if stripes%(1000<<20/pageSize/stripePages) == 0 {
+		if stripes%(segmentBytes/pageSize/stripePages) == 0 {
 			log.nextNumber++
 			log.catalog.Add(shardset.Segment{ID: shardserver.SegmentID{Epoch: w.epoch, Number: log.endSegment() - 1}})
 		}
@@ -88,9 +98,9 @@ func fillMap(b *testing.B, w *writer, pages, runPages int64) {
 			run := done / runPages
 			changes.Add(catalog.Write, run%2*pages/2+run/2*runPages, runPages)
 		}
+		changes = changes.Dated(log.catalog.Tree().Latest())
 		must(b, log.catalog.Apply(log.nextNumber-1, shardserver.Layout{BlockOffset: 40, SubSymbolSize: 64}, changes))
 	}
-	must(b, w.maintainer.renewCheckpoint())
 }
 
 // fillReplay appends stripes of random changes up to the limit.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ecvolume/ecvolume/internal/engine/catalog"
+	"github.com/ecvolume/ecvolume/internal/engine/lineage"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -14,7 +15,7 @@ import (
 // readChunk bounds how long a read holds the locks, and what it has in flight.
 const readChunk = 4 << 20
 
-// A source knows where the volume's bytes are: a writer's buffer, or a follower.
+// A source knows where the volume's bytes are: a writer's buffer, a follower or a pager.
 type source interface {
 	manifest() *shardset.Manifest
 	// current returns the catalog, and whether a loss was accepted that may hide later writes.
@@ -23,7 +24,16 @@ type source interface {
 	plan(ctx context.Context, id SnapshotID, p []byte, offset int64) (catalog.Plan, *catalog.Catalog, error)
 	// explain returns ErrDropped if segments could not be read because a writer has dropped one, and a new plan will do.
 	explain(ctx context.Context, unread []shardset.Segment) error
+	// query asks the map about a range. It sees nothing that a writer has only buffered.
+	query(ctx context.Context, within Range, ask question) ([]Range, error)
 	allocated(within Range) []Range
+}
+
+// A question picks some parts of a range.
+type question func(c *catalog.Catalog, within Range) ([]Range, error)
+
+func mappedNow(c *catalog.Catalog, within Range) ([]Range, error) {
+	return c.Mapped(lineage.Present, within)
 }
 
 // A reader fetches from the shards what a source plans.
@@ -72,6 +82,9 @@ func (r reader) try(ctx context.Context, p []byte, offset int64) ([]Range, error
 	plan, planner, err := r.source.plan(ctx, r.snapshot, p, offset)
 	if err != nil {
 		return nil, err
+	}
+	if len(plan.Unplaced) > 0 {
+		return nil, catalog.ErrOutsideWindow
 	}
 	gaps := r.group.Read(ctx, plan.Extents)
 	if len(gaps) == 0 {

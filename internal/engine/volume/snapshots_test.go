@@ -196,16 +196,16 @@ func TestAnImageTellsWhatChanged(t *testing.T) {
 		takeSnapshot(t, v, "next", nil)
 		must(t, v.DeleteSnapshot(t.Context(), "between"))
 		base, next := imageOf(t, v, "base"), imageOf(t, v, "next")
-		changed, err := next.ChangedSince(base.ID, 0, testCapacity)
+		changed, err := next.ChangedSince(t.Context(), base.ID, 0, testCapacity)
 		if want := []Range{{Offset: 2 * pageSize, Length: pageSize}, {Offset: 20 * pageSize, Length: pageSize}}; err != nil || !slices.Equal(changed, want) {
 			t.Errorf("%v changed, want %v: %v", changed, want, err)
 		}
 
 		must(t, v.DeleteSnapshot(t.Context(), "base"))
 		takeSnapshot(t, v, "base", nil)
-		_, err = next.ChangedSince(base.ID, 0, testCapacity)
+		_, err = next.ChangedSince(t.Context(), base.ID, 0, testCapacity)
 		wantError(t, err, ErrNoSnapshot)
-		_, err = base.Allocated(0, testCapacity)
+		_, err = base.Allocated(t.Context(), 0, testCapacity)
 		wantError(t, err, ErrNoSnapshot)
 		wantError(t, base.Read(t.Context(), make([]byte, 1), 0), ErrNoSnapshot)
 	})

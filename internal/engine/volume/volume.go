@@ -9,7 +9,7 @@
 //	collector     deletes what a manifest has dropped
 //	reader        reads through the buffer and the map
 //
-// A read-only volume has a reader and a follower. Locks nest in the order: the log's turn, buffer, space, catalog.
+// A read-only volume has a reader, and a follower or a pager. Locks nest in the order: the log's turn, buffer, space, catalog.
 // Only the turn is held while waiting for a shard.
 package volume
 
@@ -78,6 +78,10 @@ type Options struct {
 	AcceptLoss bool
 	// CopyOf is the snapshot that the volume is to be made a copy of. See BeginCopy.
 	CopyOf SnapshotID
+	// MapLimit, if set, keeps about that many bytes of the map in memory, for a caller who goes through the volume once.
+	// A reader loads it a window at a time, and keeps half as much again of tables. The writer of a copy forgets what is
+	// below Origin.Copied, and is good only for WriteCopy.
+	MapLimit int64
 	// Waits, if set, is kept up to date from the start of Open.
 	Waits *Waits
 	Scale Scale
@@ -204,6 +208,9 @@ func (v *Volume) Close(ctx context.Context) error {
 func (v *Volume) checkChange(offset, length int64) error {
 	if v.writer == nil {
 		return ErrReadOnly
+	}
+	if v.options.MapLimit != 0 && offset < v.Origin().Copied {
+		return catalog.ErrOutsideWindow
 	}
 	return v.checkRange(offset, length)
 }

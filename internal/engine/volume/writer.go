@@ -43,7 +43,7 @@ func newWriter(l *life, view shardset.View) (*writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	loader := loader{life: l, catalog: log.catalog}
+	loader := loader{life: l, catalog: log.catalog, afterChunk: log.forgetWhileLoading()}
 	if err := loader.load(l.ctx); err != nil {
 		return nil, err
 	}

@@ -54,6 +54,16 @@ func (r *Reader) Int(limit int64) int64 {
 // Count reads the length of a list. Each item takes a byte or more, which bounds what a caller allocates.
 func (r *Reader) Count() int { return int(r.Int(int64(len(r.rest)))) }
 
+// Skip passes over so many integers.
+func (r *Reader) Skip(count int) {
+	for ; count > 0 && !r.failed; count-- {
+		r.Uint64()
+	}
+}
+
+// Len returns how many bytes are left.
+func (r *Reader) Len() int { return len(r.rest) }
+
 // More reports whether input is left.
 func (r *Reader) More() bool { return len(r.rest) > 0 }
 

@@ -92,7 +92,7 @@ var _ = Describe("A mounted volume's snapshot", func() {
 		defer func() { _ = v.Close(ctx) }()
 		image, err := v.At(name)
 		Expect(err).NotTo(HaveOccurred())
-		ranges, err := image.Allocated(0, capacity)
+		ranges, err := image.Allocated(ctx, 0, capacity)
 		Expect(err).NotTo(HaveOccurred())
 		var contents []byte
 		for _, mapped := range ranges {
