@@ -3,6 +3,7 @@ package volume
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -40,20 +41,30 @@ func overwritten(b *testing.B, snapshots, percent int) (v *Volume, growth float6
 }
 
 // BenchmarkReadBesideSnapshots reads single pages at random. It takes turns with a volume that has no snapshots, so
-// that the machine's noise falls on both.
+// that the machine's noise falls on both. The pages are few, and read once before, so that the shards have them cached.
 func BenchmarkReadBesideSnapshots(b *testing.B) {
+	const sample = 1 << 13
 	plain, _ := overwritten(b, 0, 5)
 	page := make([]byte, pageSize)
 	for _, bench := range []struct{ snapshots, percent int }{{1, 5}, {100, 5}, {256, 100}} {
 		b.Run(fmt.Sprintf("%d snapshots, %d%% changed", bench.snapshots, bench.percent), func(b *testing.B) {
 			v, growth := overwritten(b, bench.snapshots, bench.percent)
-			spent := map[*Volume]time.Duration{}
-			for b.Loop() {
-				for _, turn := range []*Volume{v, plain} {
+			pages, turns, spent := rand.Perm(benchPages)[:sample], []*Volume{v, plain}, map[*Volume]time.Duration{}
+			readBoth := func(number int) {
+				// Neither is always the first.
+				slices.Reverse(turns)
+				for _, turn := range turns {
 					start := time.Now()
-					must(b, turn.Read(b.Context(), page, rand.Int64N(benchPages)*pageSize))
+					must(b, turn.Read(b.Context(), page, int64(number)*pageSize))
 					spent[turn] += time.Since(start)
 				}
+			}
+			for _, number := range pages {
+				readBoth(number)
+			}
+			clear(spent)
+			for b.Loop() {
+				readBoth(pages[rand.IntN(sample)])
 			}
 			b.ReportMetric(float64(spent[v])/float64(b.N), "ns/op")
 			b.ReportMetric(float64(spent[plain])/float64(spent[v]), "of-plain-speed")
