@@ -33,7 +33,7 @@ func Main() int {
 			yieldCPU()
 			debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
 		}
-		if verb.Flags().Lookup(storeTimeoutFlag) != nil {
+		if verb.Name() == "clone" || verb.Flags().Lookup(storeTimeoutFlag) != nil {
 			debug.SetGCPercent(backup.GCPercent)
 			debug.SetMemoryLimit(min(backup.HeapLimit, debug.SetMemoryLimit(-1)))
 		}
