@@ -18,6 +18,7 @@ const writeBackDelay = time.Second
 type buffer struct {
 	*life
 	log       *logWriter
+	lease     *lease
 	reader    reader
 	uncertain bool
 	sender    bell
@@ -30,9 +31,9 @@ type buffer struct {
 	closed         bool
 }
 
-func newBuffer(log *logWriter, uncertain bool) *buffer {
+func newBuffer(log *logWriter, lease *lease, uncertain bool) *buffer {
 	pages := log.stripes.StripePages
-	b := &buffer{life: log.life, log: log, uncertain: uncertain, sender: newBell(), open: newBatch(pages), sending: newBatch(pages)}
+	b := &buffer{life: log.life, log: log, lease: lease, uncertain: uncertain, sender: newBell(), open: newBatch(pages), sending: newBatch(pages)}
 	b.reader = reader{life: b.life, source: b}
 	return b
 }
@@ -133,6 +134,18 @@ func (b *buffer) drain(ctx context.Context) error {
 	wanted := b.sealed + 1
 	b.open.flushed = true
 	b.sender.ring()
+	return b.awaitBatch(ctx, wanted)
+}
+
+// awaitStored is flush without the hurry.
+func (b *buffer) awaitStored(ctx context.Context) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.awaitBatch(ctx, b.sealed+uint64(min(1, len(b.open.ops))))
+}
+
+// awaitBatch needs mu held.
+func (b *buffer) awaitBatch(ctx context.Context, wanted uint64) error {
 	for b.stored < wanted {
 		if err := b.await(ctx, b.log.space.changed.next(), nil); err != nil && b.stored < wanted {
 			return err
@@ -183,8 +196,12 @@ func (b *buffer) storeBatches() {
 
 // store needs the log's turn. It reads sending without mu, since only its own goroutine changes that.
 func (b *buffer) store(d *draft) error {
-	if err := b.log.append(d); err != nil || !b.sending.flushed {
+	if err := b.log.append(d); err != nil {
 		return err
+	}
+	// In a succession any batch counts as flushed, since its changes are kept nowhere else afterwards.
+	if !b.sending.flushed && b.options.Succession == nil {
+		return nil
 	}
 	return b.log.followFirstStripe()
 }

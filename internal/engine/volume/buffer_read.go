@@ -15,7 +15,10 @@ func (b *buffer) manifest() *shardset.Manifest { return &b.log.committed.Load().
 
 func (b *buffer) current() (*catalog.Catalog, bool) { return b.log.catalog, b.uncertain }
 
-func (b *buffer) plan(_ context.Context, id SnapshotID, p []byte, offset int64) (plan catalog.Plan, _ *catalog.Catalog, _ error) {
+func (b *buffer) plan(ctx context.Context, id SnapshotID, p []byte, offset int64) (plan catalog.Plan, _ *catalog.Catalog, _ error) {
+	if err := b.lease.check(ctx); err != nil {
+		return plan, nil, err
+	}
 	stored, end, pending := b.log.catalog, offset+int64(len(p)), offset
 	if id != lineage.Present {
 		err := stored.PlanRead(&plan, id, p, offset)

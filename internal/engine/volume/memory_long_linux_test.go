@@ -109,7 +109,7 @@ func fillWithFiles(t *testing.T, w *writer, fill func()) {
 	appends.SetLimit(16)
 	for number := first; number < w.log.nextNumber; number++ {
 		appends.Go(func() error {
-			id, all := shardserver.SegmentID{Epoch: w.epoch, Number: number}, w.group.All()
+			id, all := shardserver.SegmentID{Epoch: w.lease.epoch, Number: number}, w.group.All()
 			results := w.group.Each(t.Context(), all, nil, shardset.Deadline{Limit: time.Minute}, func(ctx context.Context, i int, c shardserver.Client) error {
 				return c.Append(ctx, w.log.writeSet.authority, id, shardserver.Record{Stripe: d.stripe, Block: d.blocks[i]})
 			})

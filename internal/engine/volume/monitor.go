@@ -16,13 +16,14 @@ const monitorInterval = time.Second
 func monitor(l *life, w *writer) {
 	var troubled shardset.Mask
 	for pause.For(l.ctx, monitorInterval) == nil {
+		began := time.Now()
 		view := l.group.Look(l.ctx, l.group.All(), shardset.Brief)
 		if l.Err() != nil {
 			return
 		}
 		troubled = logChanges(l.options.Log, view, troubled)
 		if w != nil {
-			w.noteShards(view)
+			w.noteShards(began, view)
 		}
 	}
 }

@@ -90,7 +90,7 @@ func fillSegments(b testing.TB, w *writer, pages, runPages, segmentBytes int64) 
 	for done := int64(0); done < pages; stripes++ {
 		if stripes%(segmentBytes/pageSize/stripePages) == 0 {
 			log.nextNumber++
-			log.catalog.Add(shardset.Segment{ID: shardserver.SegmentID{Epoch: w.epoch, Number: log.endSegment() - 1}})
+			log.catalog.Add(shardset.Segment{ID: shardserver.SegmentID{Epoch: w.lease.epoch, Number: log.endSegment() - 1}})
 		}
 		// Runs go to the two halves in turn, so that none joins the one before.
 		var changes catalog.Ops

@@ -69,6 +69,8 @@ type Options struct {
 	// MaxGeneration, if set, gives ErrFenced if the shards' generation is above it. So a writer without one of its own
 	// does not fence an attachment that came after it was started.
 	MaxGeneration *uint32
+	// Succession, if set, gives ErrInterrupted unless the volume's last writer was one of it, or it is new.
+	Succession Succession
 	// MinWriteShards, if set, replaces the stored w.
 	MinWriteShards int
 	// Patience is how long to wait for missing shards or for space. Zero is for ever.
@@ -158,6 +160,15 @@ func (v *Volume) Flush(ctx context.Context) error {
 		return v.Err()
 	}
 	return v.writer.buffer.flush(ctx)
+}
+
+// AwaitStored returns once every write and trim that finished before it is on the shards, which takes up to a second.
+// Unlike Flush it leaves the stripes full. With a Succession they are then as safe as flushed ones.
+func (v *Volume) AwaitStored(ctx context.Context) error {
+	if v.writer == nil {
+		return v.Err()
+	}
+	return v.writer.buffer.awaitStored(ctx)
 }
 
 // Grow makes the volume larger. The shards' disks should have grown first.

@@ -3,9 +3,11 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
@@ -15,7 +17,7 @@ import (
 // A writer starts and stops the parts that change a volume.
 type writer struct {
 	*life
-	epoch      uint64
+	lease      *lease
 	log        *logWriter
 	buffer     *buffer
 	maintainer *maintainer
@@ -32,8 +34,10 @@ func newWriter(l *life, view shardset.View) (*writer, error) {
 	var (
 		log     *logWriter
 		settled shardset.Settlement
+		began   time.Time
 	)
 	err := l.persist(l.ctx, func() (err error) {
+		began = time.Now()
 		w := minWriteShards(l, view)
 		if log, settled, err = takeOver(l, view, w); shardset.IsUnavailable(err) {
 			view = l.group.Gather(l.ctx, l.group.Prompt(), max(w, l.group.K+1), shardset.Inventory)
@@ -43,14 +47,18 @@ func newWriter(l *life, view shardset.View) (*writer, error) {
 	if err != nil {
 		return nil, err
 	}
+	lease := &lease{life: l, epoch: log.writeSet.authority.Ballot.Epoch}
+	if lease.renew(began); l.options.Succession != nil {
+		l.options.Succession.Confirm(lease.epoch)
+	}
 	loader := loader{life: l, catalog: log.catalog, afterChunk: log.forgetWhileLoading()}
 	if err := loader.load(l.ctx); err != nil {
 		return nil, err
 	}
 	log.space.noteLoaded()
 	w := &writer{
-		life: l, epoch: log.writeSet.authority.Ballot.Epoch, log: log, stop: make(chan struct{}),
-		buffer: newBuffer(log, settled.Uncertain || loader.uncertain), maintainer: newMaintainer(log),
+		life: l, lease: lease, log: log, stop: make(chan struct{}),
+		buffer: newBuffer(log, lease, settled.Uncertain || loader.uncertain), maintainer: newMaintainer(log),
 	}
 	if holders := settled.LastHolders.Count(); holders > 0 && holders < log.writeSet.least && loader.endsInData(settled.Manifest) {
 		return w, w.repeat(loader.last)
@@ -81,15 +89,15 @@ func takeOver(l *life, view shardset.View, w int) (log *logWriter, settled shard
 	if most, current := l.options.MaxGeneration, shardset.Generation(view.Promised.Epoch); most != nil && current > *most {
 		return nil, settled, fmt.Errorf("%w: its generation is %d, and this one yields to any above %d", ErrFenced, current, *most)
 	}
-	ballot, err := shardset.NextEpoch(view.Promised, l.options.Generation)
-	if err != nil {
+	members := &writeSet{life: l, least: w, authority: shardserver.Authority{Roster: view.Roster}}
+	if members.authority.Ballot, err = l.claimEpoch(view, members.quorum()); err != nil {
 		return nil, settled, err
 	}
-	members := &writeSet{life: l, least: w, authority: shardserver.Authority{Ballot: ballot, Roster: view.Roster}}
 	if settled, err = g.Settle(l.ctx, view, members.authority, members.quorum()); err != nil {
 		return nil, settled, err
 	}
-	if err := cmp.Or(l.options.mayOpen(settled.Manifest), members.choose(view, settled.Voters)); err != nil {
+	// Every writer commits a manifest before it changes anything.
+	if err := cmp.Or(l.options.mayOpen(settled.Manifest), l.options.follows(settled.Manifest.Watermark.Epoch), members.choose(view, settled.Voters)); err != nil {
 		return nil, settled, err
 	}
 	settled.Manifest.Origin = l.options.inherit(settled.Manifest.Origin)
@@ -179,9 +187,8 @@ func (w *writer) tidyUp() {
 
 // noteShards takes in a look at all the shards. It has the log take back those that are fit again, and leaves none
 // out: only a failed write does that.
-func (w *writer) noteShards(view shardset.View) {
-	if view.Promised.Epoch > w.epoch {
-		w.end(ErrFenced)
+func (w *writer) noteShards(began time.Time, view shardset.View) {
+	if errors.Is(w.lease.note(began, view), ErrFenced) {
 		return
 	}
 	committed := w.log.committed.Load()
