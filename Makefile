@@ -130,6 +130,7 @@ test-long: ## Run the engine at the sizes where the first release stopped, and t
 	hack/need.sh fio:fio
 	go test -tags clients,soak -timeout 0 -run '^TestLong' ./internal/engine/volume ./internal/engine/backup ./test/process
 	go test -timeout 0 ./internal/engine/ledger -rounds 20
+	go test -timeout 0 ./internal/engine/volume -run 'Pager|CopiesThroughFaults' -window-seeds 100
 
 .PHONY: mutate
 mutate: ## Plant bugs one at a time, and fail if the tests miss one.

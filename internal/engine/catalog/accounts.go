@@ -56,6 +56,16 @@ func (c *Catalog) AddOverhang(number uint64, bytes int64) {
 	c.update(s, func() { s.overhang += bytes })
 }
 
+// Overhang returns the sum of those over all segments.
+func (c *Catalog) Overhang() (bytes int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, s := range c.segments {
+		bytes += s.overhang
+	}
+	return bytes
+}
+
 // MarkUnreadable keeps the cleaner from a segment until some time. It reports whether the segment has live pages.
 func (c *Catalog) MarkUnreadable(number uint64, until time.Time) bool {
 	c.mu.Lock()

@@ -8,16 +8,20 @@ import (
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-// The writer of a copy stores each page once, at rising offsets. So it leaves no garbage behind it, and with a MapLimit it
-// can forget the map there and leave those segments alone.
+// The writer of a copy stores each page once, at rising offsets. So the only garbage behind it is what failed writes
+// left. While that is little, it can keep to a MapLimit: it forgets the map there, and leaves those segments alone.
 
 // forgettable returns the offset below which the map may go, or zero if it is to stay.
 func (l *logWriter) forgettable() int64 {
-	origin := l.committed.Load().Origin
-	if limit := l.options.MapLimit; limit == 0 || origin.State != shardset.CopyUnfinished || l.catalog.Memory() <= limit {
+	const spareForGarbage = 4 // the inverse of its share
+	m := l.committed.Load()
+	if limit := l.options.MapLimit; limit == 0 || m.Origin.State != shardset.CopyUnfinished || l.catalog.Memory() <= limit {
 		return 0
 	}
-	return origin.Copied
+	if spare := m.Capacity / 100 * int64(m.SparePercent) / int64(l.group.K); l.catalog.Overhang() > spare/spareForGarbage {
+		return 0
+	}
+	return m.Origin.Copied
 }
 
 // forgetCopied follows a checkpoint. It takes the turn, so that no stripe comes in between.

@@ -7,10 +7,14 @@ import (
 	"iter"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/catalog"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 )
+
+// loadingPatience spares a window from starting over for one lost message.
+const loadingPatience = 100 * time.Millisecond
 
 // A pager is the source of a read-only volume with a MapLimit. It has a window of the map, and loads another when it is
 // asked about what lies outside. It looks at the shards again only when a writer has dropped what it was to read.
@@ -22,6 +26,8 @@ type pager struct {
 	turn     chan struct{} // whoever put a token in may replace last, change its catalog, and use the fields below
 	observer observer
 	chunks   chunkIndex
+	// loading has little patience once the volume is open. Readers wait for shards outside the turn, each with its own.
+	loading *life
 }
 
 // A pane is a window as of one manifest.
@@ -32,9 +38,12 @@ type pane struct {
 }
 
 func newPager(l *life) (*pager, error) {
-	p := &pager{life: l, turn: make(chan struct{}, 1), observer: observer{life: l}, chunks: chunkIndex{}}
+	p := &pager{life: l, turn: make(chan struct{}, 1), observer: observer{life: l}, chunks: chunkIndex{}, loading: l}
 	p.tables.life, p.tables.limit = l, l.options.MapLimit/2
-	return p, l.persist(l.ctx, func() error { return p.look(l.ctx, 0) })
+	err := l.persist(l.ctx, func() error { return p.look(l.ctx, 0) })
+	p.loading = &life{group: l.group, options: l.options, ctx: l.ctx, end: l.end}
+	p.loading.options.Patience = loadingPatience
+	return p, err
 }
 
 func (p *pager) manifest() *shardset.Manifest { return &p.last.Load().manifest }
@@ -70,7 +79,7 @@ func (p *pager) place(ctx context.Context, plan *catalog.Plan, index tableIndex)
 
 func (p *pager) query(ctx context.Context, within Range, ask question) (ranges []Range, _ error) {
 	for part := range byColumn(within) {
-		err := p.inWindow(ctx, part.Offset, func(w *pane) error {
+		err := p.awaitWindow(ctx, part.Offset, func(w *pane) error {
 			found, err := ask(w.catalog, part)
 			ranges = append(ranges, found...)
 			return err
@@ -91,7 +100,7 @@ func (p *pager) allocated(within Range) []Range {
 
 // reach returns the end of the window that has an offset.
 func (p *pager) reach(ctx context.Context, offset int64) (end int64, err error) {
-	err = p.inWindow(ctx, offset, func(w *pane) error {
+	err = p.awaitWindow(ctx, offset, func(w *pane) error {
 		window := w.catalog.Window()
 		if end = window.End(); offset < window.Offset || offset >= end {
 			return catalog.ErrOutsideWindow
@@ -117,21 +126,23 @@ func (p *pager) inWindow(ctx context.Context, offset int64, use func(*pane) erro
 	if err := use(p.last.Load()); !errors.Is(err, catalog.ErrOutsideWindow) {
 		return err
 	}
-	return p.persist(ctx, func() error {
-		return p.inTurn(ctx, func() error {
-			if err := use(p.last.Load()); !errors.Is(err, catalog.ErrOutsideWindow) {
-				return err
-			}
-			err := p.load(ctx, *p.last.Load(), offset)
-			if errors.Is(err, shardset.ErrDropped) {
-				err = p.look(ctx, offset)
-			}
-			if err != nil {
-				return err
-			}
-			return use(p.last.Load())
-		})
+	return p.inTurn(ctx, func() error {
+		if err := use(p.last.Load()); !errors.Is(err, catalog.ErrOutsideWindow) {
+			return err
+		}
+		err := p.load(ctx, *p.last.Load(), offset)
+		if errors.Is(err, shardset.ErrDropped) {
+			err = p.look(ctx, offset)
+		}
+		if err != nil {
+			return err
+		}
+		return use(p.last.Load())
 	})
+}
+
+func (p *pager) awaitWindow(ctx context.Context, offset int64, use func(*pane) error) error {
+	return p.persist(ctx, func() error { return p.inWindow(ctx, offset, use) })
 }
 
 func (p *pager) inTurn(ctx context.Context, do func() error) error {
@@ -163,7 +174,7 @@ func (p *pager) explain(ctx context.Context, unread []shardset.Segment) error {
 func (p *pager) look(ctx context.Context, offset int64) error {
 	return p.observer.look(ctx, func(settled shardset.Settlement) error {
 		checkpoint, _, _ := byRole(settled.Manifest.Segments, settled.Manifest.ReplayFrom)
-		if err := p.chunks.update(ctx, p.life, checkpoint); err != nil {
+		if err := p.chunks.update(ctx, p.loading, checkpoint); err != nil {
 			return err
 		}
 		next := pane{manifest: settled.Manifest, tables: p.chunks.tables(checkpoint)}
@@ -177,11 +188,13 @@ func (p *pager) look(ctx context.Context, offset int64) error {
 }
 
 func (p *pager) catchUp(ctx context.Context, last *pane, next pane) (caughtUp bool, err error) {
-	loader := loader{life: p.life, catalog: last.catalog}
+	loader := loader{life: p.loading, catalog: last.catalog}
 	if !sameStamps(last.manifest, next.manifest) || !loader.canCatchUp(next.manifest) {
 		return false, nil
 	}
 	if err := loader.catchUp(ctx, next.manifest); err != nil {
+		// It is now ahead of its manifest, which would seem to have dropped the difference.
+		last.catalog.Empty()
 		return false, err
 	}
 	next.catalog = last.catalog
@@ -195,9 +208,9 @@ func (p *pager) load(ctx context.Context, next pane, offset int64) error {
 		last.catalog.Empty()
 	}
 	next.catalog = catalog.NewWindow(next.manifest, p.group.SubSymbols, offset, p.options.MapLimit)
-	loader := loader{life: p.life, catalog: next.catalog}
+	loader := loader{life: p.loading, catalog: next.catalog}
 	err := loader.loadWith(ctx, func(checkpoint []shardset.Segment) error {
-		return p.chunks.load(ctx, p.life, checkpoint, next.catalog)
+		return p.chunks.load(ctx, p.loading, checkpoint, next.catalog)
 	})
 	if err == nil {
 		p.last.Store(&next)

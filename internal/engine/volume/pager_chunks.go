@@ -57,7 +57,7 @@ func (x chunkIndex) load(ctx context.Context, l *life, checkpoint []shardset.Seg
 				continue
 			}
 			payload = slices.Grow(payload[:0], chunk.size)[:chunk.size]
-			if err := readPayload(ctx, l.group, s.ID, chunk.layout, payload); err != nil {
+			if err := l.persist(ctx, func() error { return readPayload(ctx, l.group, s.ID, chunk.layout, payload) }); err != nil {
 				return l.unlessGivenUp(ctx, s, err)
 			}
 			if window.Load(s.ID.Number, payload) != nil {
