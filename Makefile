@@ -91,7 +91,7 @@ test-oldest: ## Run envtest on the oldest supported Kubernetes, from micromamba 
 
 .PHONY: test-root
 test-root: ## Run the tests that use loop devices and mounts, as root.
-	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs losetup:mount setpriv:util-linux
+	hack/need.sh mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs losetup:mount setpriv:util-linux fio:fio
 	$(ENVTEST) go test -tags root $(SUDO) $(GOTESTFLAGS) ./internal/frontend/blockdev/... ./internal/kube/csi/...
 	go test -tags root $(SUDO) $(GOTESTFLAGS) -run '^TestRoot' ./pkg/shardserver ./test/process
 

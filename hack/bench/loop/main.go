@@ -35,11 +35,21 @@ func serve(addresses []string) error {
 		return err
 	}
 	v.LimitMemory()
-	disk, err := blockdev.Attach(v, "ecvolume-bench", logr.Discard())
+	disk, err := blockdev.NewDisk("ecvolume-bench")
 	if err != nil {
 		return err
 	}
-	fmt.Println(disk.Path())
+	defer disk.Close()
+	server, err := blockdev.NewServer(disk.Files, logr.Discard())
+	if err != nil {
+		return err
+	}
+	server.Start(v)
+	path, err := disk.Attach()
+	if err != nil {
+		return err
+	}
+	fmt.Println(path)
 	<-v.Done()
 	return v.Err()
 }

@@ -1,8 +1,11 @@
 // Package blockdev presents a Device to the kernel as a block device: a loop device over a FUSE file.
 //
+// A keeper process has the Disk, and one process after another is its Server. They share the FUSE connection, and memory with
+// every request that is unanswered and every change that is not stored. So a server that dies costs only a pause.
+//
 // A process that waits in the kernel on its own FUSE file cannot be killed, because the connection
-// is aborted only when its last thread is gone. So the serving process keeps no descriptor of the
-// file or of the loop device, and must not itself do I/O on the disk.
+// is aborted only when its last thread is gone. So neither keeps a descriptor of the
+// file or of the loop device, and neither may do I/O on the disk.
 package blockdev
 
 import (
@@ -10,71 +13,98 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"syscall"
 
-	"github.com/go-logr/logr"
 	"golang.org/x/sys/unix"
 )
 
 // SectorSize is the disk's logical block size.
 const SectorSize = 4096
 
-// Device is the storage behind a Disk. Its methods are called concurrently, do all they are asked or
-// fail, keep no buffer, and return once their context ends.
-type Device interface {
-	Read(ctx context.Context, p []byte, off int64) error
-	Write(ctx context.Context, p []byte, off int64) error
-	// Trim makes the range read as zeroes, as durably as a write.
-	Trim(ctx context.Context, off, length int64) error
-	Flush(ctx context.Context) error
-	Capacity() int64
-}
+// Files are what a Server needs of a Disk.
+type Files struct{ Connection, Memory *os.File }
 
-// ErrBusy is Close's error when the disk was still mounted or open.
-var ErrBusy = errors.New("the disk is still in use")
-
-// Disk is a Device attached to a loop device.
+// Disk is a loop device as its keeper has it. When the keeper and the server have both closed the Files, it
+// fails all I/O and goes away with its last user.
 type Disk struct {
-	path, label string
-	inode       uint64
-	hold        io.Closer
-	released    <-chan struct{}
-	failIO      context.CancelFunc
+	Files
+	label  string
+	header *header
+	root   int
+	hold   io.Closer
 }
 
-// Attach serves device on a free loop device. The label, of at most 63 bytes, is what losetup shows.
-//
-// If the process dies, the disk fails all I/O and goes away with its last user.
-func Attach(device Device, label string, log logr.Logger) (*Disk, error) {
+// NewDisk makes one for a Server to take, and then for Attach. The label, of at most 63 bytes, is what losetup shows.
+func NewDisk(label string) (_ *Disk, err error) {
 	if label == "" || len(label) >= unix.LO_NAME_SIZE {
 		return nil, fmt.Errorf("label %q must have 1 to %d bytes", label, unix.LO_NAME_SIZE-1)
 	}
-	ctx, failIO := context.WithCancel(context.Background())
-	file := newFile(ctx, device, log)
-	disk := &Disk{label: label, inode: file.inode, failIO: failIO}
-	if err := disk.attach(file); err != nil {
-		failIO()
+	d := &Disk{label: label}
+	defer func() {
+		if err != nil {
+			d.Close()
+		}
+	}()
+	if err := d.makeMemory(); err != nil {
+		return nil, fmt.Errorf("make the disk's memory: %w", err)
+	}
+	// Not os.Open, which would make it non-blocking for every server.
+	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open /dev/fuse: %w", err)
+	}
+	d.Connection = os.NewFile(uintptr(fd), "/dev/fuse")
+	if d.root, err = mountDetached(connection(fd)); err != nil {
 		return nil, err
 	}
-	return disk, nil
+	return d, nil
 }
 
-func (d *Disk) attach(file *file) error {
-	backing, released, err := serve(file)
+func (d *Disk) makeMemory() error {
+	fd, err := unix.MemfdCreate(d.label, unix.MFD_CLOEXEC)
 	if err != nil {
-		return fmt.Errorf("serve the FUSE file: %w", err)
+		return err
+	}
+	d.Memory = os.NewFile(uintptr(fd), "memory")
+	if err := d.Memory.Truncate(memoryBytes); err != nil {
+		return err
+	}
+	page, err := mapMemory(d.Memory, pageBytes)
+	if err == nil {
+		d.header = at[header](page)
+		d.header.version, d.header.inode = memoryVersion, max(rand.Uint64(), 1)
+	}
+	return err
+}
+
+// Attach waits until a Server has started, and binds a free loop device.
+func (d *Disk) Attach() (path string, _ error) {
+	defer func() { _ = unix.Close(d.root) }()
+	// Not os.Open, which would have the runtime's poller wait on the server.
+	backing, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", d.root), unix.O_RDWR|unix.O_DIRECT|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "", fmt.Errorf("open the FUSE file: %w", err)
 	}
 	defer func() { _ = unix.Close(backing) }()
-	loop, err := attachLoop(backing, d.label)
+	// The kernel starts the root at size zero, and older loop drivers do not ask again.
+	var stat unix.Stat_t
+	if err := unix.Fstat(backing, &stat); err != nil {
+		return "", fmt.Errorf("stat the FUSE file: %w", err)
+	}
+	loop, number, err := attachLoop(backing, d.label)
 	if err != nil {
-		return fmt.Errorf("attach a loop device: %w", err)
+		return "", fmt.Errorf("attach a loop device: %w", err)
 	}
 	defer func() { _ = loop.Close() }()
-	d.path, d.released = loop.Name(), released
-	d.hold, err = holdInChild(loop)
-	return err
+	if d.hold, err = holdInChild(loop); err != nil {
+		return "", err
+	}
+	d.header.announced.Store(stat.Size)
+	d.header.loop.Store(uint32(number) + 1)
+	return d.header.path(), nil
 }
 
 // holdInChild keeps an autoclear loop device open until the result is closed or this process dies.
@@ -94,43 +124,17 @@ func holdInChild(loop *os.File) (io.Closer, error) {
 	return input, nil
 }
 
-// Path is the disk's device file.
-func (d *Disk) Path() string { return d.path }
-
-// Inode tells this disk from other users of the same loop device: see Open. It is never zero.
-func (d *Disk) Inode() uint64 { return d.inode }
-
-// Resize tells the kernel the Device's present capacity.
-func (d *Disk) Resize() error {
-	loop, err := Open(d.path, d.inode)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = loop.Close() }()
-	if err := unix.IoctlSetInt(int(loop.Fd()), unix.LOOP_SET_CAPACITY, 0); err != nil {
-		return fmt.Errorf("resize %s: %w", d.path, err)
-	}
-	return nil
+// Release lets the disk go with its last user, which ends the Server with ErrReleased. It needs Attach.
+func (d *Disk) Release() error {
+	d.header.stopping.Store(true)
+	return d.hold.Close()
 }
 
-// Close keeps serving until the disk's last user lets go, which frees the loop device. If ctx ends
-// first, it fails all I/O from then on and returns ErrBusy. It does not flush the Device.
-func (d *Disk) Close(ctx context.Context) error {
-	defer d.failIO()
-	_ = d.hold.Close()
-	select {
-	case <-d.released:
-		return nil
-	case <-ctx.Done():
-		return ErrBusy
-	}
-}
+// Failure returns why a Server has failed the disk, if one has.
+func (d *Disk) Failure() error { return d.header.failure() }
 
-// AvoidReclaimDeadlock stops this process's allocations from waiting for writes that it must serve
-// itself. It needs CAP_SYS_RESOURCE.
-func AvoidReclaimDeadlock() error {
-	if _, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0); errno != 0 {
-		return fmt.Errorf("set PR_SET_IO_FLUSHER: %w", errno)
-	}
-	return nil
-}
+// Resumptions counts the servers that have got as far as the one before them.
+func (d *Disk) Resumptions() uint64 { return d.header.resumptions.Load() }
+
+// Close closes the Files, which also ends an Attach that waits for a server in vain.
+func (d *Disk) Close() { _ = errors.Join(d.Connection.Close(), d.Memory.Close()) }

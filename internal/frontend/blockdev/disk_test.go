@@ -3,7 +3,6 @@
 package blockdev
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"crypto/rand"
@@ -24,42 +23,29 @@ import (
 const (
 	testCapacity = 8 << 20
 	patience     = time.Minute
-	// stallingServer makes the test binary a server that never answers a write.
-	stallingServer = "BLOCKDEV_STALLING_SERVER"
 )
 
-type stalledWrites struct{ *memory }
-
-func (stalledWrites) Write(ctx context.Context, _ []byte, _ int64) error {
-	fmt.Println("stalled")
-	<-ctx.Done()
-	return ctx.Err()
+// A served is a disk with its server in this process.
+type served struct {
+	*Server
+	disk *Disk
 }
 
-func TestMain(m *testing.M) {
-	if label := os.Getenv(stallingServer); label != "" {
-		disk, err := Attach(stalledWrites{&memory{data: make([]byte, testCapacity)}}, label, logr.Discard())
-		if err != nil {
-			panic(err)
-		}
-		fmt.Println(disk.Path())
-		_, _ = os.Stdin.Read(make([]byte, 1))
-		return
-	}
-	m.Run()
-}
-
-func attach(t *testing.T) (*WithT, *memory, *Disk) {
+func attach(t *testing.T) (*WithT, *memory, served) {
 	g := NewWithT(t)
 	device := &memory{data: make([]byte, testCapacity)}
-	disk, err := Attach(device, rand.Text(), logr.Discard())
+	disk, err := NewDisk(rand.Text())
 	g.Expect(err).NotTo(HaveOccurred())
+	server, err := NewServer(disk.Files, logr.Discard())
+	g.Expect(err).NotTo(HaveOccurred())
+	server.Start(device)
+	g.Expect(disk.Attach()).To(HavePrefix("/dev/loop"))
 	t.Cleanup(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
-		defer cancel()
-		g.Expect(disk.Close(ctx)).To(Succeed())
+		_ = disk.Release()
+		g.Eventually(isBound, patience).WithArguments(server.Path(), disk.label).Should(BeFalse())
+		g.Eventually(server.Context().Done(), patience).Should(BeClosed())
 	})
-	return g, device, disk
+	return g, device, served{server, disk}
 }
 
 // run keeps I/O on the disk out of the process that serves it.
@@ -143,7 +129,8 @@ func TestAFailedFlushIsReportedAndFlushesGoOn(t *testing.T) {
 func TestResize(t *testing.T) {
 	g, device, disk := attach(t)
 	device.with(func() { device.data = make([]byte, 2*testCapacity) })
-	g.Expect(disk.Resize()).To(Succeed())
+	g.Expect(disk.Resize(t.Context())).To(BeTrue())
+	g.Expect(disk.Capacity()).To(BeEquivalentTo(2 * testCapacity))
 	data := random(2 * testCapacity)
 	g.Expect(write(t, disk.Path(), data, "oflag=direct")).To(Succeed())
 	device.with(func() { g.Expect(bytes.Equal(device.data, data)).To(BeTrue()) })
@@ -152,72 +139,102 @@ func TestResize(t *testing.T) {
 func TestALabelDoesNotChangeWhichDiskItIs(t *testing.T) {
 	g, _, disk := attach(t)
 	_, _, other := attach(t)
-	g.Expect(OpenLabelled(disk.Path(), other.label)).Error().To(MatchError(ContainSubstring("serves something else")))
+	g.Expect(OpenLabelled(disk.Path(), other.disk.label)).Error().To(MatchError(ContainSubstring("serves something else")))
 
 	user, err := os.OpenFile(disk.Path(), os.O_RDWR, 0)
 	g.Expect(err).NotTo(HaveOccurred())
 	defer func() { _ = user.Close() }()
 	info, err := unix.IoctlLoopGetStatus64(int(user.Fd()))
 	g.Expect(err).NotTo(HaveOccurred())
-	copy(info.File_name[:], other.label)
+	copy(info.File_name[:], other.disk.label)
 	info.Inode = other.Inode()
 	g.Expect(unix.IoctlLoopSetStatus64(int(user.Fd()), info)).To(Succeed())
-	g.Expect(isBound(disk.Path(), other.label)).To(BeTrue())
+	g.Expect(isBound(disk.Path(), other.disk.label)).To(BeTrue())
 
 	g.Expect(Open(disk.Path(), other.Inode())).Error().To(MatchError(ContainSubstring("serves something else")))
 	own, err := Open(disk.Path(), disk.Inode())
 	g.Expect(err).NotTo(HaveOccurred())
 	g.Expect(own.Close()).To(Succeed())
-	g.Expect(disk.Resize()).To(Succeed())
 }
 
-func TestCloseServesTheLastUser(t *testing.T) {
+func TestAReleasedDiskServesItsLastUser(t *testing.T) {
 	g, _, disk := attach(t)
 	user, err := Open(disk.Path(), disk.Inode())
 	g.Expect(err).NotTo(HaveOccurred())
-	closed := make(chan error, 1)
-	go func() { closed <- disk.Close(t.Context()) }()
-	g.Consistently(closed).ShouldNot(Receive())
+	g.Expect(disk.disk.Release()).To(Succeed())
+	g.Consistently(disk.Context().Done()).ShouldNot(BeClosed())
 	g.Expect(write(t, disk.Path(), random(SectorSize), "conv=fsync")).To(Succeed())
 	g.Expect(user.Close()).To(Succeed())
-	g.Eventually(closed, patience).Should(Receive(Succeed()))
-	g.Expect(isBound(disk.Path(), disk.label)).To(BeFalse())
+	g.Eventually(disk.Context().Done(), patience).Should(BeClosed())
+	g.Expect(context.Cause(disk.Context())).To(MatchError(ErrReleased))
 }
 
-func TestCloseFailsStalledIO(t *testing.T) {
-	g, device, disk := attach(t)
-	stalled, giveUp := context.WithCancel(t.Context())
+// stall has the device keep every write waiting, and returns the outcome of one.
+func stall(t *testing.T, device *memory, disk served) <-chan error {
+	stalled, written := make(chan struct{}, 1), make(chan error, 1)
 	device.with(func() {
 		device.fault = func(ctx context.Context) error {
-			giveUp()
+			stalled <- struct{}{}
 			<-ctx.Done()
 			return ctx.Err()
 		}
 	})
-	written := make(chan error, 1)
-	go func() { written <- write(t, disk.Path(), random(SectorSize), "oflag=direct") }()
-	g.Eventually(stalled.Done(), patience).Should(BeClosed())
-	g.Expect(disk.Close(stalled)).To(MatchError(ErrBusy))
-	g.Eventually(written, patience).Should(Receive(HaveOccurred()))
+	go func() { written <- write(t, disk.Path(), random(4<<20), "oflag=direct") }()
+	<-stalled
+	return written
 }
 
-func TestAKilledServerFailsIOAndLeavesNothing(t *testing.T) {
-	g, label := NewWithT(t), rand.Text()
-	server := exec.CommandContext(t.Context(), os.Args[0])
-	server.Env = append(os.Environ(), stallingServer+"="+label)
-	g.Expect(server.StdinPipe()).Error().NotTo(HaveOccurred())
-	output, err := server.StdoutPipe()
-	g.Expect(err).NotTo(HaveOccurred())
-	g.Expect(server.Start()).To(Succeed())
-	lines := bufio.NewScanner(output)
-	g.Expect(lines.Scan()).To(BeTrue())
-	path := lines.Text()
+func read(t *testing.T, disk served, count int) error {
+	_, err := run(t, nil, "dd", "if="+disk.Path(), "bs=4k", fmt.Sprint("count=", count), "iflag=direct")
+	return err
+}
 
-	written := make(chan error, 1)
-	go func() { written <- write(t, path, random(SectorSize), "conv=fsync") }()
-	g.Expect(lines.Scan()).To(BeTrue())
-	g.Expect(server.Process.Kill()).To(Succeed())
-	g.Expect(server.Wait()).To(MatchError(ContainSubstring("killed")))
+func TestReadsPassWritesThatWaitUntilADeadlineFailsTheDisk(t *testing.T) {
+	g, device, disk := attach(t)
+	written := stall(t, device, disk)
+	g.Expect(read(t, disk, 2*slotCount)).To(Succeed())
+	g.Expect(written).NotTo(Receive())
+
+	disk.SetLimits(Limits{Deadline: time.Millisecond})
 	g.Eventually(written, patience).Should(Receive(HaveOccurred()))
-	g.Eventually(isBound, patience).WithArguments(path, label).Should(BeFalse())
+	g.Expect(disk.disk.Failure()).To(MatchError(ContainSubstring("deadline")))
+	g.Expect(read(t, disk, 1)).NotTo(Succeed())
+	// More than the journal holds.
+	for range 40 {
+		g.Expect(write(t, disk.Path(), make([]byte, testCapacity), "conv=fsync")).NotTo(Succeed())
+	}
+}
+
+func TestAWriteThatFailsFailsAlone(t *testing.T) {
+	g, device, disk := attach(t)
+	device.with(func() { device.fault = func(context.Context) error { return unix.EINVAL } })
+	g.Expect(write(t, disk.Path(), random(SectorSize), "oflag=direct")).NotTo(Succeed())
+	device.with(func() { device.fault = nil })
+	g.Expect(write(t, disk.Path(), random(SectorSize), "oflag=direct")).To(Succeed())
+}
+
+func TestADeviceThatStoresNothingByItselfIsFlushed(t *testing.T) {
+	g, _, disk := attach(t)
+	data := random(testCapacity)
+	for range 2 * maxChunks * chunkBytes / testCapacity {
+		g.Expect(write(t, disk.Path(), data, "oflag=direct")).To(Succeed())
+	}
+	g.Expect(run(t, nil, "sync", disk.Path())).Error().NotTo(HaveOccurred())
+	resident := func() int64 {
+		var stat unix.Stat_t
+		g.Expect(unix.Fstat(int(disk.disk.Memory.Fd()), &stat)).To(Succeed())
+		return stat.Blocks * 512
+	}
+	g.Expect(resident()).To(BeNumerically(">", maxUnstored))
+	g.Eventually(resident, patience).Should(BeNumerically("<", 2*chunkBytes), "an idle disk gives its memory back")
+}
+
+func TestALimitThatIsLiftedFreesWhatWaits(t *testing.T) {
+	g, _, disk := attach(t)
+	disk.SetLimits(Limits{IOPS: 1})
+	done := make(chan error, 1)
+	go func() { done <- read(t, disk, 2000) }()
+	g.Consistently(done, time.Second).ShouldNot(Receive())
+	disk.SetLimits(Limits{})
+	g.Eventually(done, patience).Should(Receive(Succeed()))
 }

@@ -15,23 +15,23 @@ const maxLoopRaces = 100
 
 // attachLoop binds a free loop device to backing, and returns it open for reading only: some kernels
 // refuse to mount a device that is open for writing.
-func attachLoop(backing int, label string) (*os.File, error) {
+func attachLoop(backing int, label string) (_ *os.File, number int, _ error) {
 	control, err := os.OpenFile("/dev/loop-control", os.O_RDWR, 0)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer func() { _ = control.Close() }()
 	for range maxLoopRaces {
 		number, err := unix.IoctlRetInt(int(control.Fd()), unix.LOOP_CTL_GET_FREE)
 		if err != nil {
-			return nil, fmt.Errorf("find a free loop device: %w", err)
+			return nil, 0, fmt.Errorf("find a free loop device: %w", err)
 		}
 		loop, err := configureLoop(number, backing, label)
 		if !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.ENXIO) {
-			return loop, err
+			return loop, number, err
 		}
 	}
-	return nil, errors.New("every free loop device was taken by another process")
+	return nil, 0, errors.New("every free loop device was taken by another process")
 }
 
 func configureLoop(number, backing int, label string) (*os.File, error) {
@@ -61,9 +61,11 @@ func configureLoop(number, backing int, label string) (*os.File, error) {
 	return os.Open(path)
 }
 
+func loopPath(number int) string { return fmt.Sprintf("/dev/loop%d", number) }
+
 // loopNode returns a loop device's file, making it where /dev is a copy that the kernel does not fill.
 func loopNode(number int) (string, error) {
-	path := fmt.Sprintf("/dev/loop%d", number)
+	path := loopPath(number)
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
 		return path, err
 	}

@@ -89,6 +89,7 @@ func serveNode(ctx context.Context, service *node, overdue <-chan time.Time, log
 	freezer := freezer{service, log}
 	freezer.thawLeftovers()
 	group.Go(func() error { return freezer.serve(ctx) })
+	go newTrimmer(service, log).run(ctx, trimLookInterval)
 	refusals := make(chan error, 1)
 	greeter := &registrar{endpoint: dir.pluginSocket(), refusals: refusals}
 	group.Go(func() error {

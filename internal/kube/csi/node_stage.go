@@ -3,6 +3,7 @@ package csi
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
@@ -103,6 +104,9 @@ func (n *node) stage(ctx context.Context, socket engine.Socket, d *disk, request
 	if err := n.mounter.Mount(d.Device, path, fsType, mountOptions(fsType, wanted.GetMountFlags())); err != nil {
 		return err
 	}
+	if err := n.noteStaged(socket.VolumeKey()); err != nil {
+		logr.FromContextOrDiscard(ctx).Error(err, "The file system is mounted, but will not be trimmed")
+	}
 	// The kubelet asks for no growth that came before this claim, as when a retained volume comes back larger.
 	if !d.Blank && !slices.Contains(wanted.GetMountFlags(), "ro") {
 		if err := n.growFileSystem(d, fsType, path); err != nil {
@@ -121,6 +125,7 @@ func (n *node) NodeUnstageVolume(ctx context.Context, request *spec.NodeUnstageV
 	}
 	return &spec.NodeUnstageVolumeResponse{}, n.change(request.GetVolumeId(), func() error {
 		engine.RemoveDeadSockets(ctx, n.socketDir, request.GetVolumeId())
+		_ = os.Remove(n.trimMark(engine.VolumeKey(request.GetVolumeId())))
 		return n.unmount(request.GetStagingTargetPath())
 	})
 }

@@ -3,6 +3,7 @@
 package csi
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"syscall"
 	"testing"
 	"time"
@@ -156,6 +158,29 @@ func (r *rig) startEngine(ctx context.Context) {
 func (r *rig) killEngine() {
 	Expect(r.engine.Process.Kill()).To(Succeed())
 	Eventually(r.exited).Should(BeClosed())
+	Eventually(r.keptEngine).Should(BeZero())
+}
+
+// keptEngine returns the id of the keeper's engine process, or zero while there is none.
+func (r *rig) keptEngine() (pid int) {
+	commands, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+	for _, path := range commands {
+		if line, _ := os.ReadFile(path); bytes.Contains(line, []byte(r.socket())) && bytes.Contains(line, []byte("--kept")) {
+			pid, _ = strconv.Atoi(filepath.Base(filepath.Dir(path)))
+		}
+	}
+	return pid
+}
+
+// signalKeptEngine leaves the keeper alone.
+func (r *rig) signalKeptEngine(signal syscall.Signal) {
+	GinkgoHelper()
+	var pid int
+	Eventually(func() int { pid = r.keptEngine(); return pid }).ShouldNot(BeZero())
+	Expect(syscall.Kill(pid, signal)).To(Succeed())
+	if signal != syscall.SIGSTOP {
+		Eventually(r.keptEngine).WithPolling(time.Millisecond).ShouldNot(Equal(pid))
+	}
 }
 
 func (r *rig) stopEngine() {

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"context"
+	"os/signal"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -14,10 +16,11 @@ import (
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-// Command runs an engine until its context ends and its disk has been let go.
+// Command runs a keeper and its engines until its context ends and its disk has been let go.
 func Command() *cobra.Command {
 	var (
 		volumeID, socket, configPath, tlsDir, metricsAddress, controlAddress string
+		kept                                                                 bool
 		generation                                                           uint32
 	)
 	command := &cobra.Command{
@@ -34,10 +37,15 @@ func Command() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := blockdev.AvoidReclaimDeadlock(); err != nil {
-				log.Log.Info("Carrying on without the guard against stalls under memory pressure", "reason", err.Error())
+			// The engine inherits this, and the keeper has to be able to start the next.
+			unguarded := blockdev.AvoidReclaimDeadlock()
+			if !kept {
+				warn(unguarded)
+				return (&keeper{socket: Socket(socket), log: log.Log}).run(command.Context())
 			}
-			exporter, err := metrics.Listen(command.Context(), metricsAddress)
+			// An engine has nothing to put in order: the next one carries on.
+			signal.Reset()
+			exporter, err := metrics.Listen(context.WithoutCancel(command.Context()), metricsAddress)
 			if err != nil {
 				return err
 			}
@@ -45,7 +53,7 @@ func Command() *cobra.Command {
 			e := &engine{configPath: configPath, socket: Socket(socket), controlAddress: controlAddress, keys: keys, metrics: metrics.NewEngine(), log: log.Log}
 			ServeWait(exporter, id, e.metrics)
 			exporter.Start(e.metrics, e.log)
-			return e.run(command.Context(), shardset.Config{Credentials: credentials, Volume: id}, generation)
+			return e.run(shardset.Config{Credentials: credentials, Volume: id}, generation)
 		},
 	}
 	flags := command.Flags()
@@ -56,6 +64,17 @@ func Command() *cobra.Command {
 	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
 	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics, and tell the operator what I/O waits for")
 	flags.StringVar(&controlAddress, "control-listen", "", "host and port on which to take and delete snapshots, for whoever has the volume's keys")
+	flags.BoolVar(&kept, keptFlag, false, "be the engine of the keeper that started this process")
+	cobra.CheckErr(flags.MarkHidden(keptFlag))
 	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
 	return command
+}
+
+func warn(unguarded error) {
+	if unguarded != nil {
+		log.Log.Info("Carrying on without the guard against stalls under memory pressure", "reason", unguarded.Error())
+	}
+	if timeout := blockdev.KernelTimeout(); timeout > 0 {
+		log.Log.Info("The node's fs.fuse settings fail the disk if I/O waits too long", "after", timeout.String())
+	}
 }

@@ -1,21 +1,38 @@
+//go:build root
+
 package engine
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
+	"github.com/go-logr/logr"
 	. "github.com/onsi/gomega"
+	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/internal/base/pki"
+	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
+
+const runAsCommand = "ENGINE_TEST_COMMAND"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(runAsCommand) != "" {
+		log.SetLogger(logr.Discard())
+		os.Exit(program.Run(Command()))
+	}
+	m.Run()
+}
 
 func TestAnEngineThatCannotOpenItsVolumeSaysWhy(t *testing.T) {
 	g, dir, id := NewWithT(t), t.TempDir(), shardserver.NewVolumeID()
@@ -28,19 +45,25 @@ func TestAnEngineThatCannotOpenItsVolumeSaysWhy(t *testing.T) {
 		g.Expect(os.WriteFile(filepath.Join(dir, name), content, 0o600)).To(Succeed())
 	}
 	address := fmt.Sprintf("127.255.%d.%d:%d", rand.IntN(250), 1+rand.IntN(250), names.MetricsPort)
-	command := Command()
-	command.SetArgs([]string{
-		"--volume-id", id.String(), "--generation=1", "--socket", filepath.Join(dir, "socket"),
-		"--config", filepath.Join(dir, "config"), "--tls-dir", dir, "--metrics-listen", address,
-	})
-	ctx, stop := context.WithCancel(t.Context())
-	defer stop()
-	ended := make(chan error, 1)
-	go func() { ended <- command.ExecuteContext(ctx) }()
+	start := func(configName string) (*exec.Cmd, *strings.Builder) {
+		var output strings.Builder
+		keeper := exec.CommandContext(t.Context(), os.Args[0], "--volume-id", id.String(), "--generation=1", "--socket", filepath.Join(dir, "socket"),
+			"--config", filepath.Join(dir, configName), "--tls-dir", dir, "--metrics-listen", address)
+		keeper.Env, keeper.Stderr = append(os.Environ(), runAsCommand+"=1"), &output
+		g.Expect(keeper.Start()).To(Succeed())
+		return keeper, &output
+	}
 
-	g.Eventually(AskWait, time.Minute, 100*time.Millisecond).WithArguments(ctx, address, id).Should(And(
+	keeper, _ := start("config")
+	g.Eventually(AskWait, time.Minute, 100*time.Millisecond).WithArguments(t.Context(), address, id).Should(And(
 		HaveField("Reason", volume.WaitShards), HaveField("Words", ContainSubstring("shard 2: no address")),
 	))
-	stop()
-	g.Eventually(ended, time.Minute).Should(Receive(Succeed()))
+	g.Expect(filepath.Join(dir, "socket")).NotTo(BeAnExistingFile())
+	g.Expect(keeper.Process.Signal(syscall.SIGTERM)).To(Succeed())
+	g.Expect(keeper.Wait()).To(Succeed())
+
+	keeper, output := start("missing")
+	g.Expect(keeper.Wait()).NotTo(Succeed())
+	g.Expect(output.String()).To(And(ContainSubstring("missing: no such file"), ContainSubstring("10 engines in a row have failed")))
+	g.Expect(filepath.Glob(filepath.Join(dir, "socket*"))).To(BeEmpty())
 }

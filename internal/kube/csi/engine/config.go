@@ -4,6 +4,9 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"time"
+
+	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 )
 
 // Config is what may change while an engine runs. It reaches the pod as an annotation, which the
@@ -12,7 +15,10 @@ type Config struct {
 	// Shards holds the addresses by index; "" is a shard that has none now.
 	Shards []string `json:"shards"`
 	// Capacity is what the shards have room for. The engine grows the volume to it.
-	Capacity int64 `json:"capacity"`
+	Capacity int64           `json:"capacity"`
+	Limits   blockdev.Limits `json:"limits,omitzero"`
+	// TrimInterval is passed on to the node plugin.
+	TrimInterval time.Duration `json:"trimInterval,omitempty"`
 }
 
 // String is the form that the engine reads.

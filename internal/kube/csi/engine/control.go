@@ -11,8 +11,10 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 )
@@ -42,6 +44,8 @@ type Status struct {
 	// Waiting says in words what I/O waits for, if it does. An older engine leaves WaitingFor empty.
 	Waiting    string            `json:"waiting"`
 	WaitingFor volume.WaitReason `json:"waitingFor,omitempty"`
+	// TrimInterval is how often the node plugin is to trim the file system. Zero is never.
+	TrimInterval time.Duration `json:"trimInterval,omitempty"`
 
 	// socket is where this was heard.
 	socket Socket
@@ -67,16 +71,20 @@ func SocketOf(dir, handle string, generation uint32) Socket {
 	return Socket(filepath.Join(dir, fmt.Sprint(VolumeKey(handle), "-", generation, socketSuffix)))
 }
 
-func socketsOf(dir, handle string) []Socket {
+// Sockets returns those of all the engines in a directory, and what dead ones have left.
+func Sockets(dir string) []Socket {
 	entries, _ := os.ReadDir(dir) // without the directory there is no engine
 	var sockets []Socket
-	prefix := VolumeKey(handle)
 	for _, entry := range entries {
-		if strings.HasPrefix(entry.Name(), prefix) {
+		if strings.Contains(entry.Name(), socketSuffix) {
 			sockets = append(sockets, Socket(filepath.Join(dir, entry.Name())))
 		}
 	}
 	return sockets
+}
+
+func socketsOf(dir, handle string) []Socket {
+	return slices.DeleteFunc(Sockets(dir), func(s Socket) bool { return s.VolumeKey() != VolumeKey(handle) })
 }
 
 // Find returns the status of the volume's engine on this node, whatever its generation.

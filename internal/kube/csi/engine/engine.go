@@ -1,5 +1,5 @@
-// Package engine is the program of an attachment pod: it opens one volume as its writer, serves it as a
-// disk, and answers the node plugin on a Unix socket.
+// Package engine is the program of an attachment pod: a keeper that holds one volume's disk, and an engine that opens
+// the volume as its writer, serves the disk, and answers the node plugin on a Unix socket.
 package engine
 
 import (
@@ -9,8 +9,8 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"os"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +30,8 @@ const (
 	flushPatience   = 20 * time.Second
 )
 
+var errBusy = errors.New("the disk is still in use")
+
 type engine struct {
 	configPath     string
 	socket         Socket
@@ -39,105 +41,116 @@ type engine struct {
 	log            logr.Logger
 
 	shards *shardset.Set
-	volume *volume.Volume
-	disk   *blockdev.Disk
-
-	shardCount int
-	// wantedCapacity is the configuration's, and diskCapacity what the kernel has been told.
-	wantedCapacity, diskCapacity atomic.Int64
-	stopping                     atomic.Bool
+	disk   *blockdev.Server
+	config atomic.Pointer[Config]
+	// volume is set once it has all that the last engine acknowledged.
+	volume atomic.Pointer[volume.Volume]
 }
 
-// run serves the volume until stop ends or a later generation takes over.
-func (e *engine) run(stop context.Context, shards shardset.Config, generation uint32) error {
+// run serves the keeper's disk until that is released or fails. Unless it has failed the disk, an error leaves the next
+// engine to try.
+func (e *engine) run(shards shardset.Config, generation uint32) error {
 	config, err := readConfig(e.configPath)
 	if err != nil {
 		return err
 	}
-	shards.Addresses, e.shardCount = config.Shards, len(config.Shards)
-	e.wantedCapacity.Store(config.Capacity)
+	e.config.Store(&config)
+	shards.Addresses = config.Shards
 	if e.shards, err = shardset.Dial(shards); err != nil {
 		return err
 	}
-	defer e.shards.Close()
-	// The shards may move during the last flush, too.
-	life, end := context.WithCancel(context.WithoutCancel(stop))
-	defer end()
-	go e.followConfig(life, config)
+	files, socket := keptFiles()
+	local, err := net.FileListener(socket)
+	if err := errors.Join(err, socket.Close()); err != nil {
+		return err
+	}
+	if e.disk, err = blockdev.NewServer(files, e.log); err != nil {
+		return err
+	}
+	e.disk.SetLimits(config.Limits)
+	// These go on to the end of the process: the shards may move during the last flush, too.
+	go e.followConfig()
+	go e.failIfHeld()
+	go func() { _ = (&http.Server{Handler: e.localRoutes()}).Serve(local) }()
 
 	e.log.Info("Opening the volume", "generation", generation, "shards", config.Shards)
-	if e.volume, err = volume.Open(stop, e.shards, volume.Options{Generation: generation, Waits: e.metrics.Waits(), Log: e.log}); err != nil {
-		if stop.Err() != nil {
-			return nil
-		}
-		return fmt.Errorf("open the volume: %w", err)
+	ctx := e.disk.Context()
+	v, err := volume.Open(ctx, e.shards, volume.Options{Generation: generation, Succession: e.disk.Epochs(), Waits: e.metrics.Waits(), Log: e.log})
+	if err != nil {
+		return e.finish(fmt.Errorf("open the volume: %w", err))
 	}
-	e.volume.LimitMemory()
-	err = e.serve(stop)
-	flush, cancel := context.WithTimeout(life, flushPatience)
+	v.LimitMemory()
+	if err := e.serve(ctx, v); err != nil {
+		return err
+	}
+	err = e.finish(v.Err())
+	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushPatience)
 	defer cancel()
-	if closeErr := e.volume.Close(flush); err == nil && closeErr != nil {
-		return fmt.Errorf("flush the volume: %w", closeErr)
+	if closeErr := v.Close(flush); err == nil && closeErr != nil {
+		err = fmt.Errorf("flush the volume: %w", closeErr)
+		e.disk.Fail(err)
 	}
 	return err
 }
 
-func (e *engine) serve(stop context.Context) (err error) {
+// finish fails the disk unless it has ended already, and returns nil if that was by its release.
+func (e *engine) finish(cause error) error {
+	ctx := e.disk.Context()
+	if ctx.Err() == nil {
+		e.disk.Fail(cause)
+	}
+	if err := context.Cause(ctx); !errors.Is(err, blockdev.ErrReleased) {
+		return err
+	}
+	return nil
+}
+
+// serve returns nil once the disk or the volume has ended.
+func (e *engine) serve(ctx context.Context, v *volume.Volume) error {
 	// From here on the metrics are the open volume's, also while growing it waits.
-	timed := e.metrics.Watch(e.volume)
+	timed := e.metrics.Watch(v)
 	// So that a new file system fills the volume. A failure is tried again below.
-	_ = e.growVolume(stop)
-	e.diskCapacity.Store(e.volume.Capacity())
+	_ = e.growVolume(ctx, v)
 	if e.controlAddress != "" {
-		listener, err := new(net.ListenConfig).Listen(stop, "tcp", e.controlAddress)
+		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", e.controlAddress)
 		if err != nil {
 			return err
 		}
-		snapshots := &snapshotter{life: stop, volume: e.volume, whileStill: e.socket.whileStill, changes: map[string]*change{}}
+		// A freeze needs the status, so no snapshot sees half a replay.
+		snapshots := &snapshotter{life: ctx, volume: v, whileStill: e.socket.whileStill, changes: map[string]*change{}}
 		defer serveRemote(listener, e.keys, snapshots).Close()
 	}
-	if e.disk, err = blockdev.Attach(timed, e.socket.label(), e.log); err != nil {
-		return err
-	}
-	release, abandon := context.WithCancel(context.WithoutCancel(stop))
-	defer abandon()
-	control, err := e.listen(stop)
-	if err != nil {
-		abandon()
-		_ = e.disk.Close(release)
-		return err
-	}
-	defer control.Close()
-	e.log.Info("Serving the volume", "device", e.disk.Path())
-
-	go func() {
-		select {
-		case <-e.volume.Done():
-			abandon()
-		case <-release.Done():
-		}
-	}()
-	e.growUntilStopped(stop)
-	e.stopping.Store(true)
-	defer time.AfterFunc(releasePatience, abandon).Stop()
-	err = e.disk.Close(release)
-	if ended := e.volume.Err(); ended != nil {
-		return ended
-	}
-	return err
-}
-
-func (e *engine) followConfig(ctx context.Context, known Config) {
+	e.disk.Start(timed)
+	e.volume.Store(v)
 	ticker := time.NewTicker(configPoll)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
-			return
+			return nil
+		case <-v.Done():
+			return nil
 		case <-ticker.C:
 		}
+		if err := errors.Join(e.growVolume(ctx, v), e.growDisk(ctx)); err != nil && ctx.Err() == nil {
+			e.log.Error(err, "Cannot grow the volume")
+		}
+	}
+}
+
+// failIfHeld ends the wait for a disk's users, some time after the keeper has let go of it.
+func (e *engine) failIfHeld() {
+	for !e.disk.Stopping() {
+		time.Sleep(configPoll)
+	}
+	time.Sleep(releasePatience)
+	_ = e.finish(errBusy)
+}
+
+func (e *engine) followConfig() {
+	for range time.Tick(configPoll) {
 		config, err := readConfig(e.configPath)
-		if err == nil && !slices.Equal(config.Shards, known.Shards) {
+		if err == nil && !slices.Equal(config.Shards, e.config.Load().Shards) {
 			e.log.Info("The shards' addresses have changed", "shards", config.Shards)
 			err = e.shards.SetAddresses(config.Shards)
 		}
@@ -145,76 +158,57 @@ func (e *engine) followConfig(ctx context.Context, known Config) {
 			e.log.Error(err, "Keeping the previous configuration")
 			continue
 		}
-		known = config
-		e.wantedCapacity.Store(config.Capacity)
+		e.disk.SetLimits(config.Limits)
+		e.config.Store(&config)
 	}
 }
 
-func (e *engine) growUntilStopped(stop context.Context) {
-	ticker := time.NewTicker(configPoll)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-stop.Done():
-			return
-		case <-e.volume.Done():
-			return
-		case <-ticker.C:
-		}
-		if err := errors.Join(e.growVolume(stop), e.growDisk()); err != nil && stop.Err() == nil {
-			e.log.Error(err, "Cannot grow the volume")
-		}
-	}
-}
-
-func (e *engine) growVolume(ctx context.Context) error {
-	if wanted := e.wantedCapacity.Load(); wanted > e.volume.Capacity() {
-		return e.volume.Grow(ctx, wanted)
+func (e *engine) growVolume(ctx context.Context, v *volume.Volume) error {
+	if wanted := e.config.Load().Capacity; wanted > v.Capacity() {
+		return v.Grow(ctx, wanted)
 	}
 	return nil
 }
 
-func (e *engine) growDisk() error {
-	capacity := e.volume.Capacity()
-	if capacity == e.diskCapacity.Load() {
-		return nil
+func (e *engine) growDisk(ctx context.Context) error {
+	resized, err := e.disk.Resize(ctx)
+	if resized {
+		e.log.Info("The disk has grown", "bytes", e.disk.Capacity())
 	}
-	if err := e.disk.Resize(); err != nil {
-		return err
-	}
-	e.diskCapacity.Store(capacity)
-	e.log.Info("The disk has grown", "bytes", capacity)
-	return nil
+	return err
 }
 
-// listen makes the socket, which is also the pod's sign of being ready.
-func (e *engine) listen(ctx context.Context) (*http.Server, error) {
-	// An earlier ECVolume of this name may have left a dead socket of this generation.
-	_ = os.Remove(string(e.socket))
-	listener, err := new(net.ListenConfig).Listen(ctx, "unix", string(e.socket))
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Chmod(string(e.socket), 0o600); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
+// localRoutes answers the node plugin.
+func (e *engine) localRoutes() http.Handler {
 	routes := http.NewServeMux()
-	routes.HandleFunc("GET "+statusPath, func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(e.status()) })
-	routes.HandleFunc("PUT "+holdsDataPath, func(w http.ResponseWriter, r *http.Request) {
-		if err := e.volume.MarkHoldsData(r.Context()); err != nil {
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-		}
+	handle := func(pattern string, serve func(http.ResponseWriter, *http.Request, *volume.Volume) error) {
+		routes.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			var err error
+			if v := e.volume.Load(); v != nil && e.disk.Path() != "" {
+				err = serve(w, r, v)
+			} else {
+				_, words := e.metrics.Waiting()
+				err = errors.New(strings.TrimSuffix("the volume is being opened: "+words, ": "))
+			}
+			if err != nil {
+				http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			}
+		})
+	}
+	handle("GET "+statusPath, func(w http.ResponseWriter, _ *http.Request, v *volume.Volume) error {
+		return json.NewEncoder(w).Encode(e.status(v))
 	})
-	server := &http.Server{Handler: routes}
-	go func() { _ = server.Serve(listener) }()
-	return server, nil
+	handle("PUT "+holdsDataPath, func(_ http.ResponseWriter, r *http.Request, v *volume.Volume) error {
+		return v.MarkHoldsData(r.Context())
+	})
+	return routes
 }
 
-func (e *engine) status() Status {
-	stats := e.volume.Stats()
+func (e *engine) status(v *volume.Volume) Status {
+	stats, config := v.Stats(), e.config.Load()
 	return Status{
-		Device: e.disk.Path(), Inode: e.disk.Inode(), Label: e.socket.label(), Capacity: e.diskCapacity.Load(),
-		Blank: !e.volume.HoldsData(), Stopping: e.stopping.Load(),
-		WriteShards: stats.WriteSet, Shards: e.shardCount, Waiting: stats.Waiting, WaitingFor: stats.WaitingFor,
+		Device: e.disk.Path(), Inode: e.disk.Inode(), Label: e.socket.label(), Capacity: e.disk.Capacity(),
+		Blank: !v.HoldsData(), Stopping: e.disk.Stopping(), TrimInterval: config.TrimInterval,
+		WriteShards: stats.WriteSet, Shards: len(config.Shards), Waiting: stats.Waiting, WaitingFor: stats.WaitingFor,
 	}
 }
