@@ -99,6 +99,11 @@ type ECVolumeSpec struct {
 	// +optional
 	Claim ClaimSpec `json:"claim,omitzero"`
 
+	// Mount says how the volume behaves while it is mounted.
+	// +kubebuilder:default={}
+	// +optional
+	Mount MountSpec `json:"mount,omitzero"`
+
 	// Repair says when and how fast shards are rebuilt.
 	// +kubebuilder:default={}
 	// +optional

@@ -5,4 +5,5 @@ resources:
   - driver.yaml
   - rbac.yaml
   - controller.yaml
+  - engines.yaml
   - node.yaml

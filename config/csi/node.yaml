@@ -11,7 +11,7 @@ spec:
     matchLabels: *labels
   updateStrategy:
     rollingUpdate:
-      maxUnavailable: 50% # mounted volumes do not depend on the plugin
+      maxUnavailable: 50% # it carries no I/O
   template:
     metadata:
       labels: *labels
@@ -20,6 +20,8 @@ spec:
     spec:
       serviceAccountName: ecvolume-csi-node
       priorityClassName: system-node-critical
+      # It stays only while no other pod on the node holds the disks.
+      terminationGracePeriodSeconds: 600
       nodeSelector:
         kubernetes.io/os: linux
       tolerations:

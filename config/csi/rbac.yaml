@@ -1,9 +1,36 @@
-# For the node plugin and the attachment pods. It has no rights to the API, and they mount no token.
+# The node plugin has no rights to the API, and mounts no token.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: ecvolume-csi-node
 automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: ecvolume-engines
+---
+# config/policy narrows this to one annotation of the asking pod.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: ecvolume-engines
+rules:
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: ecvolume-engines
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: ecvolume-engines
+subjects:
+  - kind: ServiceAccount
+    name: ecvolume-engines
 ---
 apiVersion: v1
 kind: ServiceAccount

@@ -4,8 +4,9 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - csi_controller.yaml
+  - engines.yaml
+  - operator_nodes.yaml
   - operator_objects.yaml
-  - operator_pod_image.yaml
   - operator_pod_secrets.yaml
   - operator_pods.yaml
 patches:

@@ -39,7 +39,7 @@ spec:
       reason: Forbidden
       expression: |-
         variables.kind != 'Pod' ||
-        variables.ours && variables.components.all(c, c in ['shard', 'repair', 'scrub', 'snapshot', 'copy', 'backup', 'attachment']) ||
+        variables.ours && variables.components.all(c, c in ['shard', 'repair', 'scrub', 'snapshot', 'copy', 'backup', 'engines', 'attachment']) ||
         request.operation == 'DELETE' &&
           variables.old.metadata.?ownerReferences.orValue([]).exists(r, r.?controller.orValue(false)) &&
           variables.old.spec.?volumes.orValue([]).exists(v, has(v.persistentVolumeClaim) || has(v.ephemeral))
@@ -91,8 +91,7 @@ spec:
       reason: Forbidden
       expression: |-
         variables.kind != 'PodDisruptionBudget' || variables.ours && (request.operation == 'DELETE' ||
-          variables.new.spec.?selector.?matchLabels[?'app.kubernetes.io/managed-by'].orValue('') == 'ecvolume' ||
-          variables.new.spec.?selector.?matchLabels[?'ecvolume.io/attachment'].hasValue())
+          variables.new.spec.?selector.?matchLabels[?'app.kubernetes.io/managed-by'].orValue('') == 'ecvolume')
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

@@ -20,10 +20,6 @@ spec:
       expression: "variables.isJob ? dyn(object).spec.template.spec : dyn(object).spec"
     - name: volume
       expression: object.metadata.?labels[?'ecvolume.io/volume'].orValue('')
-    - name: isAttachment
-      expression: |-
-        !variables.isJob && request.namespace == request.userInfo.username.split(':')[2] &&
-        object.metadata.?labels[?'app.kubernetes.io/component'].orValue('') == 'attachment'
     - name: written
       expression: |-
         dyn(object).metadata.?managedFields.orValue([]).map(entry, dyn(entry.?fieldsV1[?'f:spec'].orValue({})))
@@ -39,7 +35,7 @@ spec:
           variables.written.exists(w, w[?'f:containers'][?('k:{"name":"' + c.name + '"}')].hasValue()))
     - name: containerFields
       expression: |-
-        ['env', 'envFrom', 'lifecycle', 'args', 'workingDir'].filter(field, variables.containers.exists(c, field in c &&
+        ['env', 'envFrom'].filter(field, variables.containers.exists(c, field in c &&
           (variables.untracked || variables.written.exists(w, w[?'f:containers'][?('k:{"name":"' + c.name + '"}')][?('f:' + field)].hasValue()))))
     - name: volumes
       expression: |-
@@ -53,7 +49,7 @@ spec:
       expression: |-
         !variables.spec.?automountServiceAccountToken.orValue(true) &&
         (!variables.podFields.exists(field, field in ['serviceAccountName', 'serviceAccount']) ||
-          variables.spec.?serviceAccountName.orValue('default') == (variables.isAttachment ? 'ecvolume-csi-node' : 'default'))
+          variables.spec.?serviceAccountName.orValue('default') == 'default')
     - message: a pod of ecvolume's operator may have no host namespace, host port, device claim or init container
       reason: Forbidden
       expression: |-
@@ -67,7 +63,7 @@ spec:
     - message: a pod of a shard or a Job may mount only its volume's Secrets and shards, a source's keys, and a Secret named ecvolume-store
       reason: Forbidden
       expression: |-
-        variables.isAttachment || variables.volumes.all(v, has(v.emptyDir) || has(v.downwardAPI) ||
+        variables.volumes.all(v, has(v.emptyDir) || has(v.downwardAPI) ||
           has(v.secret) && v.secret.secretName in [variables.volume + '-shard-tls', variables.volume + '-client-tls'] ||
           has(v.secret) && v.name == 'from-tls' && v.secret.secretName.endsWith('-client-tls') ||
           has(v.secret) && (v.secret.secretName + '-').startsWith('ecvolume-store-') ||
@@ -76,30 +72,13 @@ spec:
     - message: a pod of a shard or a Job may have no privilege
       reason: Forbidden
       expression: |-
-        variables.isAttachment || variables.containers.map(c, c.?securityContext.orValue({})).all(own,
+        variables.containers.map(c, c.?securityContext.orValue({})).all(own,
           !own.?privileged.orValue(false) && !own.?allowPrivilegeEscalation.orValue(true) &&
           'ALL' in own.?capabilities.?drop.orValue([]) && own.?capabilities.?add.orValue([]).all(added, added == 'NET_BIND_SERVICE') &&
           own.?runAsNonRoot.or(variables.podSecurity.?runAsNonRoot).orValue(false) &&
           own.?seccompProfile.?type.or(variables.podSecurity.?seccompProfile.?type).orValue('Unconfined') != 'Unconfined' &&
           [own, variables.podSecurity].all(s, s.?appArmorProfile.?type.orValue('') != 'Unconfined' &&
             s.?seLinuxOptions.?type.orValue('container_t') == 'container_t'))
-    # This pod is privileged, and its image has a shell.
-    - message: an attachment pod may run only the engine, on its own files
-      reason: Forbidden
-      expression: |-
-        !variables.isAttachment || size(variables.containerFields) == 0 && variables.containers.all(c,
-          c.name == 'engine' && size(c.?command.orValue([])) >= 2 &&
-          c.command[0] == '/usr/local/bin/ecvolume-operator' && c.command[1] == 'attach' &&
-          c.command.filter(word, !word.matches('^--[a-z-]+=([^/]*|/(etc|run)/ecvolume(/[^/.][^/]*)+)$')).size() == 2 &&
-          ['startupProbe', 'readinessProbe', 'livenessProbe'].all(probe, !c[?probe].?exec.hasValue() ||
-            size(c[probe].exec.?command.orValue([])) == 3 && c[probe].exec.command[0] == 'test'))
-    - message: an attachment pod may mount only /dev, /run/ecvolume and its own files, each in its place
-      reason: Forbidden
-      expression: |-
-        !variables.isAttachment || variables.volumes.all(v,
-          (has(v.hostPath) ? v.hostPath.path in ['/dev', '/run/ecvolume'] : has(v.downwardAPI) || has(v.secret) && v.secret.secretName.startsWith('attachment-')) &&
-          variables.containers.all(c, c.?volumeMounts.orValue([]).all(m, m.name != v.name ||
-            (has(v.hostPath) ? m.mountPath == v.hostPath.path : m.mountPath.matches('^/etc/ecvolume/[a-z]+$')))))
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

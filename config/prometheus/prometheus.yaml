@@ -23,5 +23,17 @@ scrape_configs:
       - {source_labels: [__meta_kubernetes_pod_label_ecvolume_io_volume], target_label: volume}
       - {source_labels: [__meta_kubernetes_pod_label_ecvolume_io_shard], target_label: shard}
       - {source_labels: [__meta_kubernetes_namespace], target_label: namespace}
-      # An engine runs in the operator's namespace, and has its volume's in a label.
+      # An engine of the first release runs in the operator's namespace, and has its volume's in a label.
       - {source_labels: [__meta_kubernetes_pod_label_ecvolume_io_namespace], regex: (.+), target_label: namespace}
+
+  - job_name: ecvolume-engines
+    # A node's keeper names each engine's volume and namespace itself.
+    honor_labels: true
+    kubernetes_sd_configs:
+      - role: pod
+        namespaces: {names: [ecvolume-system]}
+        selectors: [{role: pod, label: app.kubernetes.io/component=engines}]
+    relabel_configs:
+      - {action: keep, source_labels: [__meta_kubernetes_pod_container_port_name], regex: metrics}
+      - {source_labels: [__meta_kubernetes_pod_name], target_label: pod}
+      - {target_label: job, replacement: ecvolume}

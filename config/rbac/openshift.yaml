@@ -28,7 +28,7 @@ subjects:
     name: ecvolume-csi-controller
     namespace: ecvolume-system
 ---
-# For the node plugin and the attachment pods. A pod gets the constraints of its own account, whoever creates it.
+# For the node plugin and the keeper.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
@@ -52,4 +52,7 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: ecvolume-csi-node
+    namespace: ecvolume-system
+  - kind: ServiceAccount
+    name: ecvolume-engines
     namespace: ecvolume-system

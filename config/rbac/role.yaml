@@ -23,6 +23,13 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - nodes/status
+  - pods/status
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
   - persistentvolumeclaims
   - persistentvolumes
   - pods
@@ -33,12 +40,6 @@ rules:
   - list
   - patch
   - watch
-- apiGroups:
-  - ""
-  resources:
-  - pods/status
-  verbs:
-  - patch
 - apiGroups:
   - ""
   resources:

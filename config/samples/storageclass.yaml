@@ -9,5 +9,7 @@ parameters:
   "n": "6"
   k: "4"
   t: "2"
+  # A pod on a dead node runs elsewhere within a minute.
+  mount.failover: "true"
   # The shards use the default class. If this class is to be the default, name theirs:
   # storageClassName: local-disks

@@ -18,6 +18,11 @@ parameters:
   topologyKey: topology.kubernetes.io/zone
   maxShardsPerDomain: "2"
   priorityClassName: storage
+  mount.failover: "true"
+  mount.ioDeadline: 10m
+  mount.trimInterval: 168h
+  mount.maxIOPS: "5000"
+  mount.maxBandwidth: 200Mi
   repair.nodeLossGracePeriod: 15m
   repair.maxBandwidth: 200Mi
   scrub.interval: 720h

@@ -2,15 +2,12 @@ package attachment
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
-	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	ctrl "sigs.k8s.io/controller-runtime"
@@ -25,15 +22,13 @@ import (
 const (
 	staleCacheDelay = 200 * time.Millisecond
 	// recheckDelay paces the steps that wait on something unwatched.
-	recheckDelay = 5 * time.Second
-	// killGraceSeconds is the shortest grace that still waits for the kubelet's word.
-	killGraceSeconds = 1
-	maxErrorBytes    = 1024 // the API's limit
+	recheckDelay  = 5 * time.Second
+	maxErrorBytes = 1024 // the API's limit
 )
 
 func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Result, error) {
 	attachment := seen.attachment
-	if next != wait && next != updatePod {
+	if next != wait && next != updateEngine {
 		log.FromContext(ctx).V(1).Info("Acting", "step", next)
 	}
 	var err error
@@ -41,8 +36,8 @@ func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Re
 	case refuse:
 		return ctrl.Result{RequeueAfter: recheckDelay}, r.reportError(ctx, attachment, seen.obstacle())
 	case backOff:
-		return ctrl.Result{RequeueAfter: minPodLife - seen.now.Sub(seen.pod.CreationTimestamp.Time)},
-			r.reportError(ctx, attachment, failureOf(seen.pod))
+		engine := seen.engine()
+		return ctrl.Result{RequeueAfter: minEngineLife - seen.now.Sub(engine.started)}, r.reportError(ctx, attachment, "the volume's engine has ended: "+engine.ended)
 	case detach:
 		return ctrl.Result{RequeueAfter: recheckDelay}, r.detachIfUnused(ctx, seen)
 	case adopt:
@@ -51,16 +46,14 @@ func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Re
 		attachment.Labels = labels.Merge(attachment.Labels, volumeLabels(key))
 		controllerutil.AddFinalizer(attachment, finalizer)
 		err = r.Patch(ctx, attachment, patch)
-	case startPod:
-		if err = r.startPod(ctx, seen); apierrors.IsForbidden(err) {
-			err = errors.Join(err, r.reportError(ctx, attachment, err.Error()))
-		}
-	case updatePod:
-		err = r.updatePod(ctx, seen)
+	case startEngine:
+		err = r.startEngine(ctx, seen)
+	case updateEngine:
+		err = r.updateEngine(ctx, seen)
 	case markServing:
 		patch := lockedPatch(attachment)
 		attachment.Status = storagev1.VolumeAttachmentStatus{
-			Attached: true, AttachmentMetadata: map[string]string{csi.GenerationKey: seen.pod.Annotations[generationAnnotation]},
+			Attached: true, AttachmentMetadata: map[string]string{csi.GenerationKey: seen.engine().generation},
 		}
 		if seen.Owner != nil {
 			attachment.Status.AttachmentMetadata[csi.OwnerKey] = seen.Owner.Name
@@ -69,20 +62,22 @@ func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Re
 	case markLost:
 		err = r.setMetadata(ctx, attachment, map[string]string{lostKey: attachment.Status.AttachmentMetadata[csi.GenerationKey]})
 	case restartConsumers:
-		if err = r.restartConsumers(ctx, seen, anyPod); err == nil {
-			err = r.setMetadata(ctx, attachment, nil)
-		}
+		err = r.clearLoss(ctx, seen)
 	case stopForDetach:
 		// Kubernetes unmounts first, so there are none unless someone deleted the VolumeAttachment by hand.
 		if err = r.restartConsumers(ctx, seen, hasMounted); err == nil {
-			err = r.deletePod(ctx, seen, stopGraceSeconds)
+			err = r.endEngine(ctx, seen, stopped, stopGraceSeconds)
 		}
-	case stopPod:
-		err = r.deletePod(ctx, seen, stopGraceSeconds)
-	case killPod:
-		err = r.deletePod(ctx, seen, killGraceSeconds)
-	case forgetPod:
-		err = r.deletePod(ctx, seen, 0)
+	case stopEngine:
+		err = r.endEngine(ctx, seen, stopped, stopGraceSeconds)
+	case killEngine:
+		err = r.endEngine(ctx, seen, abandoned, killGraceSeconds)
+	case forgetEngine:
+		if seen.pod != nil {
+			err = r.deletePod(ctx, seen.pod, 0)
+		} else {
+			err = r.setRecord(ctx, attachment, nil)
+		}
 	case release:
 		err = r.release(ctx, attachment)
 	case wait:
@@ -111,8 +106,8 @@ func (r *reconciler) reportError(ctx context.Context, attachment *storagev1.Volu
 	return r.Status().Patch(ctx, attachment, patch)
 }
 
-// startPod stores the generation before a pod has it, so a crash in between skips a number and never repeats one.
-func (r *reconciler) startPod(ctx context.Context, seen observed) error {
+// startEngine stores the generation before an engine has it, so a crash in between skips a number and never repeats one.
+func (r *reconciler) startEngine(ctx context.Context, seen observed) error {
 	// A new PV has no count; the shards remember the last generation that reached them.
 	last, _ := strconv.ParseInt(seen.Owner.Annotations[generationAnnotation], 10, 64)
 	last = max(last, seen.volume.Status.AttachmentGeneration, 0)
@@ -125,44 +120,46 @@ func (r *reconciler) startPod(ctx context.Context, seen observed) error {
 	if err := r.Patch(ctx, seen.Owner, patch); err != nil {
 		return err
 	}
-	if err := r.ensureBudget(ctx, seen.attachment); err != nil {
+	if err := r.deleteBudget(ctx, seen.attachment); err != nil {
 		return err
 	}
-	return r.Create(ctx, newPod(r.Options, seen.attachment, seen.volume, generation))
+	return r.setRecord(ctx, seen.attachment, &record{Generation: generation, Started: metav1.NewTime(seen.now)})
 }
 
-func (r *reconciler) ensureBudget(ctx context.Context, attachment *storagev1.VolumeAttachment) error {
-	budget := newBudget(r.Namespace, attachment)
-	found, err := find[policyv1.PodDisruptionBudget](ctx, r, client.ObjectKeyFromObject(budget))
-	if err != nil || found != nil {
+// updateEngine leaves all but its address to the dispatcher.
+func (r *reconciler) updateEngine(ctx context.Context, seen observed) error {
+	if seen.pod != nil {
+		return r.updatePod(ctx, seen)
+	}
+	if seen.keeper != nil {
+		seen.record.IP = seen.keeper.Status.PodIP
+	}
+	return r.setRecord(ctx, seen.attachment, seen.record)
+}
+
+func (r *reconciler) endEngine(ctx context.Context, seen observed, how fate, podGraceSeconds int64) error {
+	if seen.pod != nil {
+		return r.deletePod(ctx, seen.pod, podGraceSeconds)
+	}
+	seen.record.Fate = how
+	return r.setRecord(ctx, seen.attachment, seen.record)
+}
+
+// clearLoss stops the engine before the metadata goes, or it would look like one that has yet to start.
+func (r *reconciler) clearLoss(ctx context.Context, seen observed) error {
+	if err := r.restartConsumers(ctx, seen, anyPod); err != nil {
 		return err
 	}
-	return client.IgnoreAlreadyExists(r.Create(ctx, budget))
-}
-
-func (r *reconciler) updatePod(ctx context.Context, seen observed) error {
-	// A lost status must not take the addresses from an engine that is working.
-	if seen.volume != nil && seen.volume.Status.VolumeID != "" {
-		if config := configOf(seen.volume); seen.pod.Annotations[configAnnotation] != config {
-			patch := client.MergeFrom(seen.pod.DeepCopy())
-			metav1.SetMetaDataAnnotation(&seen.pod.ObjectMeta, configAnnotation, config)
-			if err := r.Patch(ctx, seen.pod, patch); err != nil {
-				return client.IgnoreNotFound(err)
-			}
+	if seen.record != nil && seen.record.Fate == running {
+		if err := r.endEngine(ctx, seen, stopped, stopGraceSeconds); err != nil {
+			return err
 		}
 	}
-	return r.ensureBudget(ctx, seen.attachment)
-}
-
-func (r *reconciler) deletePod(ctx context.Context, seen observed, graceSeconds int64) error {
-	if given := seen.pod.DeletionGracePeriodSeconds; given != nil && *given <= graceSeconds {
-		return nil
-	}
-	return client.IgnoreNotFound(r.Delete(ctx, seen.pod, client.GracePeriodSeconds(graceSeconds), client.Preconditions{UID: &seen.pod.UID}))
+	return r.setMetadata(ctx, seen.attachment, nil)
 }
 
 func (r *reconciler) release(ctx context.Context, attachment *storagev1.VolumeAttachment) error {
-	if err := r.Delete(ctx, newBudget(r.Namespace, attachment)); client.IgnoreNotFound(err) != nil {
+	if err := r.deleteBudget(ctx, attachment); err != nil {
 		return err
 	}
 	patch := lockedPatch(attachment)

@@ -3,6 +3,7 @@ package attachment
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
@@ -38,8 +39,8 @@ func hasMounted(pod *corev1.Pod) bool {
 	})
 }
 
-// restartConsumers deletes the pods that something will make again. An engine takes its unflushed writes
-// with it, as a disk does in a power cut, so a file system that has seen them cannot carry on.
+// restartConsumers deletes the pods that something will make again. A disk that has failed takes its unflushed
+// writes with it, as in a power cut, so a file system that has seen them cannot carry on.
 func (r *reconciler) restartConsumers(ctx context.Context, seen observed, affected func(*corev1.Pod) bool) error {
 	err := r.restartConsumersOf(ctx, seen, seen.Owner, affected)
 	// The first release mounted copies too.
@@ -54,19 +55,23 @@ func (r *reconciler) restartConsumersOf(ctx context.Context, seen observed, pv *
 	if err != nil {
 		return err
 	}
+	var why string
+	if engine := seen.engine(); engine != nil && engine.ended != "" {
+		why = fmt.Sprintf(" (%.500s)", engine.ended)
+	}
 	for i := range pods {
 		pod := &pods[i]
 		switch {
 		case pod.DeletionTimestamp != nil || !affected(pod):
 		case metav1.GetControllerOf(pod) == nil:
 			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
-				"The attachment pod of PVC %s has ended, and no controller would replace this pod: if its I/O fails, make it again", pv.Spec.ClaimRef.Name)
+				"The disk of PVC %s has failed%s, and no controller would replace this pod: if its I/O fails, make it again", pv.Spec.ClaimRef.Name, why)
 		default:
 			if err := r.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}); client.IgnoreNotFound(err) != nil {
 				return err
 			}
 			r.events.Eventf(pod, nil, corev1.EventTypeWarning, "AttachmentLost", "Remount",
-				"The attachment pod of PVC %s has ended, so this pod is replaced by one with a working mount", pv.Spec.ClaimRef.Name)
+				"The disk of PVC %s has failed%s, so this pod is replaced by one with a working mount", pv.Spec.ClaimRef.Name, why)
 		}
 	}
 	return nil

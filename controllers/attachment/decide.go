@@ -8,15 +8,15 @@ import (
 
 // An attachment's metadata, which the kubelet hands to the node plugin, goes round these states:
 //
-//	{}                nothing can be mounted; a pod is started
+//	{}                nothing can be mounted; an engine is started
 //	{generation: G}   engine G is ready, and only it is mounted from, through the one PV named beside it
 //	{lost: G}         engine G has ended; the pods that may have mounted it have yet to be restarted
 //
 // Each is stored before it is acted on, so no restart of the operator can leave a pod on a dead disk.
 const lostKey = "lost"
 
-// minPodLife paces an engine that keeps failing.
-const minPodLife = 10 * time.Second
+// minEngineLife paces an engine that keeps failing.
+const minEngineLife = 10 * time.Second
 
 type step string
 
@@ -24,22 +24,22 @@ const (
 	wait             step = "wait"
 	refuse           step = "refuse"
 	adopt            step = "adopt"
-	startPod         step = "start the pod"
-	updatePod        step = "update the pod"
+	startEngine      step = "start an engine"
+	updateEngine     step = "update the engine"
 	markServing      step = "mark the engine as serving"
 	markLost         step = "mark the engine as lost"
 	restartConsumers step = "restart the consumers"
 	backOff          step = "back off"
-	stopPod          step = "stop the pod"
-	stopForDetach    step = "stop the pod for good"
-	killPod          step = "kill the pod"
-	forgetPod        step = "forget the pod"
+	stopEngine       step = "stop the engine"
+	stopForDetach    step = "stop the engine for good"
+	killEngine       step = "kill the engine"
+	forgetEngine     step = "forget the engine"
 	detach           step = "detach from a deleted node"
 	release          step = "release"
 )
 
 func decide(seen observed) step {
-	metadata := seen.attachment.Status.AttachmentMetadata
+	metadata, engine := seen.attachment.Status.AttachmentMetadata, seen.engine()
 	serving, deleted := metadata[csi.GenerationKey], seen.attachment.DeletionTimestamp != nil
 	switch {
 	case !seen.adopted() && deleted:
@@ -49,31 +49,33 @@ func decide(seen observed) step {
 	case !seen.adopted():
 		return adopt
 	case deleted && seen.nodeIsLost():
-		return decideDetach(seen)
-	case seen.shardsAreGone() && seen.pod != nil:
-		return killPod
+		return decideDetach(seen, engine)
+	case engine != nil && engine.gone:
+		return forgetEngine
+	case seen.shardsAreGone() && engine != nil:
+		return killEngine
 	case deleted:
-		return decideDetach(seen)
+		return decideDetach(seen, engine)
 	case seen.node == nil:
 		return detach
 	case seen.shardsAreGone():
 		return wait
-	case serving != "" && (seen.engineEnded() || seen.pod.Annotations[generationAnnotation] != serving):
+	case serving != "" && (engine == nil || engine.ended != "" || engine.stopping || engine.generation != serving):
 		return markLost
 	case metadata[lostKey] != "":
 		return restartConsumers
-	case seen.pod == nil:
+	case engine == nil:
 		return decideStart(seen)
-	case seen.pod.DeletionTimestamp != nil:
+	case engine.stopping:
 		return wait
-	case seen.engineEnded() && seen.now.Sub(seen.pod.CreationTimestamp.Time) < minPodLife:
+	case engine.ended != "" && seen.now.Sub(engine.started) < minEngineLife:
 		return backOff
-	case seen.engineEnded():
-		return stopPod
-	case serving == "" && seen.engineIsReady(), serving != "" && !seen.namesOwner():
+	case engine.ended != "":
+		return stopEngine
+	case serving == "" && engine.ready, serving != "" && !seen.namesOwner():
 		return markServing
 	}
-	return updatePod
+	return updateEngine
 }
 
 func decideStart(seen observed) step {
@@ -83,17 +85,17 @@ func decideStart(seen observed) step {
 	case seen.nodeIsLost() || seen.volume.Status.VolumeID == "" || csi.AwaitsCopy(seen.volume) || seen.awaitsRevert():
 		return wait
 	}
-	return startPod
+	return startEngine
 }
 
-func decideDetach(seen observed) step {
+func decideDetach(seen observed, engine *engineState) step {
 	switch {
-	case seen.pod == nil:
+	case engine == nil:
 		return release
 	case seen.nodeIsLost():
-		// If its engine still runs, the next generation fences it.
-		return forgetPod
-	case seen.pod.DeletionTimestamp != nil:
+		// If it still runs, the next generation fences it.
+		return forgetEngine
+	case engine.stopping:
 		return wait
 	}
 	return stopForDetach

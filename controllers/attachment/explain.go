@@ -15,16 +15,20 @@ import (
 // whyWaiting says why there is no engine to mount from yet, where no attach error does. It is empty if there is one.
 func whyWaiting(next step, seen observed) []waits.Wait {
 	serving := seen.attachment.Status.AttachmentMetadata[csi.GenerationKey] != ""
-	if next != wait && next != updatePod || serving || seen.attachment.DeletionTimestamp != nil {
+	if next != wait && next != updateEngine || serving || seen.attachment.DeletionTimestamp != nil {
 		return nil
 	}
+	engine := seen.engine()
 	switch {
 	case seen.shardsAreGone():
 		return []waits.Wait{{Reason: "NamespaceDeleted", Message: fmt.Sprintf("Namespace %s is being deleted, and the volume's shards with it", seen.namespace.Name)}}
 	case seen.nodeIsLost():
 		return []waits.Wait{{Reason: "NodeNotReady", Message: fmt.Sprintf("The volume is attached once node %s is ready and in service", seen.attachment.Spec.NodeName)}}
-	case seen.pod != nil && seen.pod.DeletionTimestamp != nil:
-		return attaching("The volume is attached once its last attachment pod, %s, has stopped", client.ObjectKeyFromObject(seen.pod))
+	case engine != nil && seen.pod == nil && seen.keeper == nil:
+		return []waits.Wait{{Reason: "NoEnginesPod", Message: fmt.Sprintf(
+			"The volume is attached once a pod of the DaemonSet ecvolume-engines runs on node %s", seen.attachment.Spec.NodeName)}}
+	case engine != nil && engine.stopping:
+		return attaching("The volume is attached once its last engine on node %s has stopped", seen.attachment.Spec.NodeName)
 	}
 	// A replacement shard that has no disk yet keeps nothing from opening.
 	if seen.volume != nil {
@@ -35,16 +39,16 @@ func whyWaiting(next step, seen observed) []waits.Wait {
 			}
 		}
 	}
-	if seen.pod == nil && seen.awaitsRevert() {
-		return attaching("The volume is attached once ECVolume %s has been reverted", client.ObjectKeyFromObject(seen.volume))
+	if engine == nil && seen.awaitsRevert() {
+		return attaching("The volume is attached once ECVolume %s has been reverted", client.ObjectKeyFromObject(seen.volume).String())
 	}
-	if seen.pod == nil {
-		return attaching("The volume is attached once the shards of ECVolume %s are formatted", client.ObjectKeyFromObject(seen.volume))
+	if engine == nil {
+		return attaching("The volume is attached once the shards of ECVolume %s are formatted", client.ObjectKeyFromObject(seen.volume).String())
 	}
-	return attaching("Attachment pod %s is not ready yet. If this lasts, its Events and its log say why", client.ObjectKeyFromObject(seen.pod))
+	return attaching("The volume's engine is starting. If this lasts, the log of the pod of ecvolume-engines on node %s says why", seen.attachment.Spec.NodeName)
 }
 
-func attaching(format string, object client.ObjectKey) []waits.Wait {
+func attaching(format, object string) []waits.Wait {
 	return []waits.Wait{{Reason: "Attaching", Message: fmt.Sprintf(format, object), Routine: true}}
 }
 
@@ -56,7 +60,7 @@ func (r *reconciler) explain(ctx context.Context, next step, seen observed) (aga
 		r.announcer.Forget(key)
 		return 0, nil
 	}
-	if seen.attachment.Status.AttachError != nil && seen.pod == nil {
+	if seen.attachment.Status.AttachError != nil && seen.engine() == nil {
 		// Kubernetes would go on repeating an obstacle that has gone.
 		if err := r.reportError(ctx, seen.attachment, why[0].Message); err != nil {
 			return 0, err

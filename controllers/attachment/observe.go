@@ -16,7 +16,6 @@ import (
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
-	"github.com/ecvolume/ecvolume/internal/kube/storage"
 )
 
 // observed is all that a decision rests on. What does not exist is nil.
@@ -31,12 +30,15 @@ type observed struct {
 	volume      *v1alpha1.ECVolume
 	namespace   *corev1.Namespace
 	node        *corev1.Node
-	pod         *corev1.Pod
-	now         time.Time
+	// An engine is either that of an attachment pod, or that of a record and the node's keeper.
+	pod    *corev1.Pod
+	record *record
+	keeper *keeper
+	now    time.Time
 }
 
 func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAttachment) (seen observed, err error) {
-	seen = observed{attachment: attachment, now: time.Now()}
+	seen = observed{attachment: attachment, record: recordOf(attachment), now: time.Now()}
 	if name := attachment.Spec.Source.PersistentVolumeName; name != nil {
 		if seen.pv, err = find[corev1.PersistentVolume](ctx, r, client.ObjectKey{Name: *name}); err != nil {
 			return seen, err
@@ -65,12 +67,15 @@ func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAt
 	if err != nil {
 		return seen, err
 	}
-	// A pod that the cache has yet to show must not be taken for gone when the attachment is released.
+	// Orders that the cache has yet to show must not be taken for none when the attachment is released.
 	var reader client.Reader = r
 	if attachment.DeletionTimestamp != nil {
 		reader = r.live
 	}
-	seen.pod, err = find[corev1.Pod](ctx, reader, client.ObjectKey{Namespace: r.Namespace, Name: podName(attachment)})
+	if seen.keeper, err = findKeeper(ctx, reader, r.Namespace, attachment.Spec.NodeName); err != nil {
+		return seen, err
+	}
+	seen.pod, err = find[corev1.Pod](ctx, r, client.ObjectKey{Namespace: r.Namespace, Name: podName(attachment)})
 	return seen, err
 }
 
@@ -154,14 +159,39 @@ func (o observed) nodeIsLost() bool {
 	return outOfService || notReady
 }
 
-// engineEnded says whether the pod's one engine is over, or about to be.
-func (o observed) engineEnded() bool {
-	return o.pod == nil || o.pod.DeletionTimestamp != nil || storage.Ended(o.pod) ||
-		slices.ContainsFunc(o.pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool {
-			return c.State.Terminated != nil || c.RestartCount > 0
-		})
+// An engineState is what is known of an attachment's engine.
+type engineState struct {
+	generation string
+	started    time.Time
+	// ready means that it has had a disk. ended says why it serves no more.
+	ready bool
+	ended string
+	// stopping means that it has been told to. gone means that nothing is left of it but the record.
+	stopping, gone bool
 }
 
-func (o observed) engineIsReady() bool {
-	return !o.engineEnded() && slices.ContainsFunc(o.pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool { return c.Ready })
+func (e *engineState) serves() bool { return e != nil && e.ready && e.ended == "" && !e.stopping }
+
+// engine is nil if there is none. Without a keeper's word, it is as the attachment last said.
+func (o observed) engine() *engineState {
+	if o.pod != nil {
+		return stateOfPod(o.pod)
+	}
+	if o.record == nil {
+		return nil
+	}
+	served := len(o.attachment.Status.AttachmentMetadata) > 0
+	state := &engineState{generation: fmt.Sprint(o.record.Generation), started: o.record.Started.Time, ready: served, stopping: o.record.Fate != running}
+	if o.keeper == nil {
+		state.gone = state.stopping && !o.attachment.Status.Attached
+		return state
+	}
+	id := o.record.id(o.attachment)
+	if reported := o.keeper.report.Find(id); reported != nil {
+		state.ready, state.ended = reported.Ready, reported.Ended
+	} else if served {
+		state.ended = "its node has restarted"
+	}
+	state.gone = state.stopping && o.keeper.lacks(id)
+	return state
 }

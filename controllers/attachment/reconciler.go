@@ -1,14 +1,14 @@
-// Package attachment reconciles this driver's VolumeAttachments. Each gets a pod on its node that runs
+// Package attachment reconciles this driver's VolumeAttachments. For each, the keeper on its node runs
 // the volume's engine, with a generation above all before it, so the shards shut out every earlier one.
 package attachment
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/client-go/tools/events"
@@ -28,16 +28,16 @@ import (
 )
 
 const (
-	finalizer = "ecvolume.io/attachment"
-	nodeIndex = "spec.nodeName"
-	workers   = 4
+	finalizer   = "ecvolume.io/attachment"
+	nodeIndex   = "spec.nodeName"
+	volumeIndex = "attachment.volume"
+	workers     = 4
 )
 
-// Options says where attachment pods run, and what.
+// Options are the operator's settings.
 type Options struct {
-	// Namespace is the operator's own.
+	// Namespace is the operator's own, where the keepers' pods and the volumes' keys are.
 	Namespace string
-	Image     string
 }
 
 type reconciler struct {
@@ -56,13 +56,17 @@ func Setup(ctx context.Context, manager ctrl.Manager, options Options) error {
 		Client: manager.GetClient(), Options: options,
 		live: manager.GetAPIReader(), events: manager.GetEventRecorder("ecvolume-attachment"),
 	}
-	err := manager.GetFieldIndexer().IndexField(ctx, &storagev1.VolumeAttachment{}, nodeIndex, func(object client.Object) []string {
-		return []string{object.(*storagev1.VolumeAttachment).Spec.NodeName}
-	})
+	indexer := manager.GetFieldIndexer()
+	err := errors.Join(
+		indexer.IndexField(ctx, &storagev1.VolumeAttachment{}, nodeIndex, nodeOf),
+		indexer.IndexField(ctx, &storagev1.VolumeAttachment{}, volumeIndex, indexByVolume),
+		indexer.IndexField(ctx, &corev1.Pod{}, nodeIndex, func(pod client.Object) []string { return []string{pod.(*corev1.Pod).Spec.NodeName} }),
+		(&dispatcher{r.Client, options}).setup(manager),
+	)
 	if err != nil {
 		return err
 	}
-	if r.pvs, err = csi.CachedPVs(ctx, manager.GetFieldIndexer(), r, "attachment.volumeHandle"); err != nil {
+	if r.pvs, err = csi.CachedPVs(ctx, indexer, r, "attachment.volumeHandle"); err != nil {
 		return err
 	}
 	r.announcer = waits.NewAnnouncer(r.events, clock.RealClock{})
@@ -71,7 +75,9 @@ func Setup(ctx context.Context, manager ctrl.Manager, options Options) error {
 		WithOptions(controller.Options{MaxConcurrentReconciles: workers}).
 		For(&storagev1.VolumeAttachment{}).
 		Owns(&corev1.Pod{}).
-		Owns(&policyv1.PodDisruptionBudget{}).
+		Watches(&corev1.Pod{}, r.enqueue(func(pod client.Object) client.ListOption {
+			return client.MatchingFields{nodeIndex: r.nodeOfKeeper(pod)}
+		})).
 		Watches(&v1alpha1.ECVolume{}, r.enqueue(func(volume client.Object) client.ListOption {
 			return client.MatchingLabels(volumeLabels(client.ObjectKeyFromObject(volume)))
 		})).
@@ -127,12 +133,29 @@ func (r *reconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.
 	return result, err
 }
 
+func nodeOf(attachment client.Object) []string {
+	return []string{attachment.(*storagev1.VolumeAttachment).Spec.NodeName}
+}
+
+func indexByVolume(attachment client.Object) []string {
+	if volume, ok := VolumeOf(attachment); ok {
+		return []string{volume.String()}
+	}
+	return nil
+}
+
+func listIndexed(ctx context.Context, cache client.Reader, volume client.ObjectKey) ([]storagev1.VolumeAttachment, error) {
+	var list storagev1.VolumeAttachmentList
+	err := cache.List(ctx, &list, client.MatchingFields{volumeIndex: volume.String()})
+	return list.Items, err
+}
+
 // volumeLabels tie a VolumeAttachment to its ECVolume even after the PV between them has gone.
 func volumeLabels(volume client.ObjectKey) map[string]string {
 	return map[string]string{names.NamespaceLabel: volume.Namespace, names.VolumeLabel: volume.Name}
 }
 
-// VolumeOf names the ECVolume of a VolumeAttachment that this controller has taken on, or of its pod.
+// VolumeOf names the ECVolume of a VolumeAttachment that this controller has taken on, or of its pod or keys.
 func VolumeOf(attachment client.Object) (volume client.ObjectKey, ok bool) {
 	labels := attachment.GetLabels()
 	volume = client.ObjectKey{Namespace: labels[names.NamespaceLabel], Name: labels[names.VolumeLabel]}

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
@@ -25,7 +26,7 @@ import (
 )
 
 const (
-	// engineField indexes attachment pods by the namespace and name of their ECVolume.
+	// engineField indexes VolumeAttachments, and the first release's attachment pods, by the namespace and name of their ECVolume.
 	engineField = "engine"
 
 	enginePeriod = 2 * time.Second
@@ -39,11 +40,16 @@ const (
 
 // reportEngine sets the condition Responsive, and the snapshots' size, from what the volume's engine last said.
 func (p *pass) reportEngine(ctx context.Context) error {
-	var pods corev1.PodList
-	if err := p.api.client.List(ctx, &pods, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
-		return err
+	var (
+		attachments storagev1.VolumeAttachmentList
+		pods        corev1.PodList
+	)
+	for _, list := range []client.ObjectList{&attachments, &pods} {
+		if err := p.api.client.List(ctx, list, client.MatchingFields{engineField: p.key.String()}, client.UnsafeDisableDeepCopy); err != nil {
+			return err
+		}
 	}
-	if address := attachment.LatestEngine(pods.Items).Address(names.MetricsPort); address != "" {
+	if address := attachment.LatestEngine(attachments.Items, pods.Items).Address(names.MetricsPort); address != "" {
 		heard := p.operator.engines.ask(p.key, engineTarget{address, p.id})
 		cmp.Or(heard.news.Load(), &decide.EngineNews{}).Report(p.report.status)
 		if held := heard.snapshotBytes.Load(); held != nil && len(p.report.status.Snapshots) > 0 {
@@ -56,21 +62,24 @@ func (p *pass) reportEngine(ctx context.Context) error {
 	return nil
 }
 
-// volumeOfEngine believes labels only in the operator's own namespace, where no tenant can make a pod.
-func (r *reconciler) volumeOfEngine(pod client.Object) (types.NamespacedName, bool) {
-	volume, ok := attachment.VolumeOf(pod)
-	return volume, ok && pod.GetNamespace() == r.Namespace && pod.GetLabels()[names.ComponentLabel] == names.AttachmentComponent
+// volumeOfEngine believes a pod's labels only in the operator's own namespace, where no tenant can make a pod.
+func (r *reconciler) volumeOfEngine(object client.Object) (types.NamespacedName, bool) {
+	volume, ok := attachment.VolumeOf(object)
+	if _, isAttachment := object.(*storagev1.VolumeAttachment); isAttachment {
+		return volume, ok
+	}
+	return volume, ok && object.GetNamespace() == r.Namespace && object.GetLabels()[names.ComponentLabel] == names.AttachmentComponent
 }
 
-func (r *reconciler) indexEngine(pod client.Object) []string {
-	if volume, ok := r.volumeOfEngine(pod); ok {
+func (r *reconciler) indexEngine(object client.Object) []string {
+	if volume, ok := r.volumeOfEngine(object); ok {
 		return []string{volume.String()}
 	}
 	return nil
 }
 
-func (r *reconciler) requestVolumeOfEngine(_ context.Context, pod client.Object) []reconcile.Request {
-	if volume, ok := r.volumeOfEngine(pod); ok {
+func (r *reconciler) requestVolumeOfEngine(_ context.Context, object client.Object) []reconcile.Request {
+	if volume, ok := r.volumeOfEngine(object); ok {
 		return []reconcile.Request{{NamespacedName: volume}}
 	}
 	return nil
@@ -82,7 +91,7 @@ type engineTarget struct {
 }
 
 // engineWatcher asks each engine what it waits for, in a goroutine of its own, and wakes the controller only with news.
-// The operator asks because an engine has no API token, and cannot tell its shards when it is cut off from them.
+// Waits come and go too often for the API server, and an engine cannot tell its shards when it is cut off from them.
 type engineWatcher struct {
 	askWait func(context.Context, string, shardserver.VolumeID) (engine.Wait, error)
 	turns   *rate.Limiter

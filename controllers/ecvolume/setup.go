@@ -79,14 +79,16 @@ func Setup(ctx context.Context, mgr ctrl.Manager, options Options) error {
 		}
 		controls = controls.Watches(kind, handler.EnqueueRequestsFromMapFunc(requestVolumeOf))
 	}
-	if err := mgr.GetFieldIndexer().IndexField(ctx, &corev1.Pod{}, engineField, r.indexEngine); err != nil {
-		return fmt.Errorf("indexing attachment pods: %w", err)
+	for _, kind := range []client.Object{&storagev1.VolumeAttachment{}, &corev1.Pod{}} {
+		if err := mgr.GetFieldIndexer().IndexField(ctx, kind, engineField, r.indexEngine); err != nil {
+			return fmt.Errorf("indexing engines: %w", err)
+		}
+		controls = controls.Watches(kind, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfEngine))
 	}
 	if err := state.IndexSnapshots(ctx, mgr.GetFieldIndexer(), volumeField); err != nil {
 		return fmt.Errorf("indexing ECSnapshots: %w", err)
 	}
 	return controls.
-		Watches(&corev1.Pod{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfEngine)).
 		Watches(&v1alpha1.ECSnapshot{}, handler.EnqueueRequestsFromMapFunc(state.VolumeOfSnapshot)).
 		Watches(&batchv1.Job{}, handler.EnqueueRequestsFromMapFunc(r.requestNextInLine)).
 		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(r.requestVolumeOfPV)).

@@ -82,7 +82,7 @@ var _ = Describe("The status", func() {
 		By("opening the volume where no shard can be reached")
 		figures := metrics.NewEngine()
 		server, ip := serveMetrics(figures)
-		engine.ServeWait(server, id, figures)
+		server.Handle("GET "+engine.WaitPath, engine.WaitHandler(id, figures))
 		life, end := context.WithCancel(ctx)
 		DeferCleanup(end)
 		opened := make(chan *metrics.TimedVolume, 1)

@@ -62,8 +62,8 @@ func (w *writer) refusal(ctx context.Context, request v1alpha1.RevertRequest) (s
 	switch {
 	case request.UID != w.volume.UID:
 		return "it was meant for another ECVolume, of which this may be a copy", err
-	case engine.Pod != nil:
-		return "the volume is attached to node " + engine.Spec.NodeName, err
+	case engine != nil:
+		return "the volume is attached to node " + engine.Node, err
 	case !slices.Contains(w.volume.Status.Snapshots, request.Snapshot):
 		return fmt.Sprintf("the volume has no snapshot %q", request.Snapshot), err
 	}

@@ -46,7 +46,9 @@ type writer struct {
 	// volume is nil if there is none.
 	volume *v1alpha1.ECVolume
 	job    workload.Run
-	engine *attachment.Engine
+	// engine is nil if the volume has none, or before it was looked for.
+	engine          *attachment.Engine
+	lookedForEngine bool
 
 	// ahead is the state of an unfinished change that the others wait for, so that a pass starts one Job at most,
 	// and waits for an engine once.
@@ -58,15 +60,12 @@ type writer struct {
 }
 
 // findEngine asks the API server. An engine that starts later has a generation above the one in the volume's status.
-func (w *writer) findEngine(ctx context.Context) (attachment.Engine, error) {
-	if w.engine == nil {
-		found, err := attachment.FindEngine(ctx, w.Live, w.namespace, client.ObjectKeyFromObject(w.volume))
-		if err != nil {
-			return found, err
-		}
-		w.engine = &found
+func (w *writer) findEngine(ctx context.Context) (_ *attachment.Engine, err error) {
+	if !w.lookedForEngine {
+		w.engine, err = attachment.FindEngine(ctx, w.Live, w.namespace, client.ObjectKeyFromObject(w.volume))
+		w.lookedForEngine = err == nil
 	}
-	return *w.engine, nil
+	return w.engine, err
 }
 
 // make takes a step towards a change. The state is ready once that is done.
@@ -91,20 +90,20 @@ func (w *writer) make(ctx context.Context, c change) (result summary.Snapshot, s
 	switch {
 	case err != nil:
 		return result, s, err
-	case found.Pod != nil && c.verb != revert:
+	case found != nil && c.verb != revert:
 		return w.askEngine(ctx, found, c)
 	}
 	s, err = w.runJob(ctx, c)
 	return result, s, err
 }
 
-func (w *writer) askEngine(ctx context.Context, found attachment.Engine, c change) (result summary.Snapshot, _ state.State, _ error) {
+func (w *writer) askEngine(ctx context.Context, found *attachment.Engine, c change) (result summary.Snapshot, _ state.State, _ error) {
 	switch {
-	case !found.KnowsSnapshots() && c.verb == remove:
+	case found.OfFirstRelease && c.verb == remove:
 		return result, state.Ready("It was never taken"), nil
-	case !found.KnowsSnapshots():
+	case found.OfFirstRelease:
 		return result, state.Failed("The volume's engine is of the first release, which has no snapshots. Unmount the volume once, to give it a new one"), nil
-	case !found.Serves():
+	case !found.Serves || found.Address(names.ControlPort) == "":
 		if s, blocked := state.Obstacle(w.volume, v1alpha1.ConditionReady); blocked {
 			return result, s, nil
 		}
@@ -115,8 +114,8 @@ func (w *writer) askEngine(ctx context.Context, found attachment.Engine, c chang
 		return result, state.Pending("The volume has no keys yet"), err
 	}
 	remote := engine.Remote{
-		Address: found.Address(names.ControlPort),
-		Keys:    pki.KeyPair{CA: secret.Data[names.CAKey], Cert: secret.Data[names.CertKey], Key: secret.Data[names.KeyKey]},
+		Address: found.Address(names.ControlPort), VolumeID: w.volume.Status.VolumeID,
+		Keys: pki.KeyPair{CA: secret.Data[names.CAKey], Cert: secret.Data[names.CertKey], Key: secret.Data[names.KeyKey]},
 	}
 	call := remote.TakeSnapshot
 	if c.verb == remove {

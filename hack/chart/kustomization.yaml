@@ -18,10 +18,6 @@ patches:
   - target: {kind: Deployment|DaemonSet}
     patch: |
       - {op: add, path: /spec/template/spec/imagePullSecrets, value: [{name: EACH.imagePullSecrets}]}
-  # Attachment pods take theirs from this account.
-  - target: {kind: ServiceAccount, name: ecvolume-csi-node}
-    patch: |
-      - {op: add, path: /imagePullSecrets, value: [{name: EACH.imagePullSecrets}]}
   # The meshes' opt-outs are among the default values, where a user can change them.
   - target: {kind: Deployment|DaemonSet}
     patch: |
@@ -60,4 +56,9 @@ patches:
       - {op: add, path: /spec/template/spec/priorityClassName, value: VALUE.csiNode.priorityClassName}
       - {op: add, path: /spec/template/spec/nodeSelector, value: VALUE.csiNode.nodeSelector}
       - {op: add, path: /spec/template/spec/tolerations, value: VALUE.csiNode.tolerations}
+  - target: {kind: DaemonSet, name: ecvolume-csi-node}
+    patch: |
       - {op: add, path: /spec/template/spec/containers/0/resources, value: VALUE.csiNode.resources}
+  - target: {kind: DaemonSet, name: ecvolume-engines}
+    patch: |
+      - {op: add, path: /spec/template/spec/containers/0/resources, value: VALUE.engines.resources}

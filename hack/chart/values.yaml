@@ -13,7 +13,7 @@ nodeSelector:
 affinity: {}
 tolerations: []
 
-# For the pods of the operator, the CSI controller and the CSI node plugin. These keep service meshes out.
+# For the pods of the operator, the CSI driver and the engines. These keep service meshes out.
 podLabels:
   sidecar.istio.io/inject: "false"
   istio.io/dataplane-mode: none
@@ -50,7 +50,7 @@ csiController:
     resources:
       requests: {cpu: 10m, memory: 32Mi}
 
-# A pod can mount a volume only on a node where this plugin runs.
+# A pod can mount a volume only on a node where this plugin runs. The engines are placed as it is.
 csiNode:
   nodeSelector:
     kubernetes.io/os: linux
@@ -60,11 +60,16 @@ csiNode:
   resources:
     requests: {cpu: 10m, memory: 32Mi}
 
+# One pod on each node, for all the volumes that are mounted there. A memory limit would let one of them stop the rest.
+engines:
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+
 # StorageClasses to create. Each needs a name and parameters, and may have default: true, reclaimPolicy,
 # volumeBindingMode, allowVolumeExpansion, mountOptions, labels and annotations.
 storageClasses: []
 #  - name: ecvolume
-#    parameters: {n: 6, k: 4, storageClassName: local-disks}
+#    parameters: {n: 6, k: 4, storageClassName: local-disks, mount.failover: true}
 
 monitoring:
   # PodMonitors and a PrometheusRule. Both need the Prometheus Operator's CRDs.

@@ -14,6 +14,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
+// Path is where metrics are served.
+const Path = "/metrics"
+
 const (
 	maxScrapes    = 4
 	scrapeTimeout = 30 * time.Second
@@ -21,7 +24,6 @@ const (
 
 // Server answers /metrics in plain HTTP.
 type Server struct {
-	registry *prometheus.Registry
 	routes   *http.ServeMux
 	listener net.Listener
 	http     http.Server
@@ -30,15 +32,13 @@ type Server struct {
 // Listen claims address, so that a bad one shows before any work is done.
 // With the empty address, the Server serves nothing.
 func Listen(ctx context.Context, address string) (s *Server, err error) {
-	s = &Server{registry: prometheus.NewRegistry(), routes: http.NewServeMux()}
+	s = &Server{routes: http.NewServeMux()}
 	if address == "" {
 		return s, nil
 	}
 	if s.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", address); err != nil {
 		return nil, fmt.Errorf("serve metrics: %w", err)
 	}
-	s.registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	s.routes.Handle("GET /metrics", promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true}))
 	s.http = http.Server{Handler: s.routes, ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, MaxHeaderBytes: 16 << 10}
 	return s, nil
 }
@@ -48,11 +48,28 @@ func (s *Server) Handle(pattern string, handler http.HandlerFunc) { s.routes.Han
 
 // Start serves collector in the background, until Close.
 func (s *Server) Start(collector prometheus.Collector, log logr.Logger) {
+	s.Relay(OfProcess(collector), log)
+}
+
+// Relay is Start for metrics that are not this process's.
+func (s *Server) Relay(gatherer prometheus.Gatherer, log logr.Logger) {
 	if s.listener != nil {
-		s.registry.MustRegister(collector)
-		log.Info("Serving metrics", "url", "http://"+s.listener.Addr().String()+"/metrics")
+		s.routes.Handle("GET "+Path, Handler(gatherer))
+		log.Info("Serving metrics", "url", "http://"+s.listener.Addr().String()+Path)
 		go func() { _ = s.http.Serve(s.listener) }()
 	}
+}
+
+// OfProcess returns a collector's metrics with the process's own.
+func OfProcess(collector prometheus.Collector) prometheus.Gatherer {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector)
+	return registry
+}
+
+// Handler answers a scrape.
+func Handler(gatherer prometheus.Gatherer) http.Handler {
+	return promhttp.HandlerFor(gatherer, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true, ErrorHandling: promhttp.ContinueOnError})
 }
 
 // Close frees the address.

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ecvolume/ecvolume/internal/kube/csi"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/keeper"
 )
 
 // Command returns the root command, which runs the controllers.
@@ -47,6 +48,6 @@ func Command() *cobra.Command {
 	logging.BindFlags(&shared)
 	config.RegisterFlags(&shared)
 	root.PersistentFlags().AddGoFlagSet(&shared)
-	root.AddCommand(csi.ControllerCommand(), csi.NodeCommand(), engine.Command())
+	root.AddCommand(csi.ControllerCommand(), csi.NodeCommand(), keeper.Command(), keeper.AttachCommand(), engine.Command())
 	return root
 }

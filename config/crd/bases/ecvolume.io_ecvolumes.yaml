@@ -179,6 +179,63 @@ spec:
                   n-maxShardsPerDomain, but at least k and more than n-k. It cannot change.
                 format: int32
                 type: integer
+              mount:
+                default: {}
+                description: Mount says how the volume behaves while it is mounted.
+                properties:
+                  failover:
+                    description: Failover has the volume's pods replaced when their
+                      node stops answering, with no person's help.
+                    type: boolean
+                  ioDeadline:
+                    description: IODeadline is how long I/O may wait before the mount
+                      fails, as a disk does in a power cut. The default, and 0s, is
+                      for ever.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration in h, m and s, such as 90s, 5m or
+                        168h; there is no unit for days
+                      rule: self.matches('^(0|([0-9]{1,5}([.][0-9]{1,9})?(h|m|s|ms)){1,4})$')
+                    - message: write at least 10s, or 0s for never
+                      rule: '!self.matches(''^(0|([0-9]{1,5}([.][0-9]{1,9})?(h|m|s|ms)){1,4})$'')
+                        || duration(self) == duration(''0s'') || duration(self) >=
+                        duration(''10s'')'
+                  maxBandwidth:
+                    description: MaxBandwidth limits the bytes that are read and written
+                      each second. The default, and 0, is no limit.
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: write bytes per second, from 1Mi to 1Ti, with no B
+                        and no /s, such as 100Mi, or 0 for no limit
+                      rule: string(self) == '0' || string(self).matches('^[0-9]{1,19}([.][0-9]{1,9})?([KMGTPE]i|[mkMGTPE])?$')
+                        && quantity(string(self)).compareTo(quantity('1Mi')) >= 0
+                        && quantity(string(self)).compareTo(quantity('1Ti')) <= 0
+                  maxIOPS:
+                    description: MaxIOPS limits the reads, writes and trims of each
+                      second. The default, and 0, is no limit.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: write at least 10, or 0 for no limit
+                      rule: self == 0 || self >= 10
+                  trimInterval:
+                    default: 24h
+                    description: TrimInterval is the time between two trims of the
+                      file system, which free the space of deleted files. 0s turns
+                      them off.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration in h, m and s, such as 90s, 5m or
+                        168h; there is no unit for days
+                      rule: self.matches('^(0|([0-9]{1,5}([.][0-9]{1,9})?(h|m|s|ms)){1,4})$')
+                    - message: write at least 10s, or 0s for never
+                      rule: '!self.matches(''^(0|([0-9]{1,5}([.][0-9]{1,9})?(h|m|s|ms)){1,4})$'')
+                        || duration(self) == duration(''0s'') || duration(self) >=
+                        duration(''10s'')'
+                type: object
               "n":
                 description: N is the number of shards. It cannot change.
                 format: int32

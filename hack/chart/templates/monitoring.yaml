@@ -39,6 +39,23 @@ spec:
         - {action: replace, targetLabel: volume, sourceLabels: [__meta_kubernetes_pod_label_ecvolume_io_volume]}
         - {action: replace, targetLabel: shard, sourceLabels: [__meta_kubernetes_pod_label_ecvolume_io_shard]}
         - {action: replace, targetLabel: namespace, sourceLabels: [__meta_kubernetes_pod_label_ecvolume_io_namespace], regex: (.+)}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: ecvolume-engines
+  namespace: {{ toJson .Release.Namespace }}
+  labels: {{ include "ecvolume.strings" $monitoring.labels }}
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: ecvolume
+      app.kubernetes.io/component: engines
+  podMetricsEndpoints:
+    - port: metrics
+      honorLabels: true
+      relabelings:
+        - {action: replace, targetLabel: job, replacement: ecvolume}
 {{- end }}
 {{- if $monitoring.alerts }}
 ---

@@ -1,6 +1,6 @@
 // Package blockdev presents a Device to the kernel as a block device: a loop device over a FUSE file.
 //
-// A keeper process has the Disk, and one process after another is its Server. They share the FUSE connection, and memory with
+// One or more keeper processes have the Disk, and one process after another is its Server. They share the FUSE connection, and memory with
 // every request that is unanswered and every change that is not stored. So a server that dies costs only a pause.
 //
 // A process that waits in the kernel on its own FUSE file cannot be killed, because the connection
@@ -10,12 +10,12 @@ package blockdev
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -27,13 +27,16 @@ const SectorSize = 4096
 // Files are what a Server needs of a Disk.
 type Files struct{ Connection, Memory *os.File }
 
-// Disk is a loop device as its keeper has it. When the keeper and the server have both closed the Files, it
-// fails all I/O and goes away with its last user.
+// Disk is a loop device as a keeper has it. Once every keeper and the server have closed the Files, it fails all I/O and
+// goes away with its last user. It is safe for concurrent use.
 type Disk struct {
 	Files
-	label  string
+	label string
+	root  int
+
+	mu     sync.Mutex
+	page   []byte // nil once closed
 	header *header
-	root   int
 	hold   io.Closer
 }
 
@@ -72,12 +75,35 @@ func (d *Disk) makeMemory() error {
 	if err := d.Memory.Truncate(memoryBytes); err != nil {
 		return err
 	}
-	page, err := mapMemory(d.Memory, pageBytes)
-	if err == nil {
-		d.header = at[header](page)
+	if d.page, err = mapMemory(d.Memory, pageBytes); err == nil {
+		d.header = at[header](d.page)
 		d.header.version, d.header.inode = memoryVersion, max(rand.Uint64(), 1)
 	}
 	return err
+}
+
+// Adopt makes this process one more keeper of an attached Disk. It takes the files, also if it fails. The keeper that gave
+// them has to hold the loop device until it returns.
+func Adopt(files Files) (_ *Disk, err error) {
+	d := &Disk{Files: files}
+	defer func() {
+		if err != nil {
+			d.Close()
+		}
+	}()
+	if d.page, err = mapMemory(d.Memory, pageBytes); err != nil {
+		return nil, err
+	}
+	d.header = at[header](d.page)
+	if err := d.header.checkVersion(); err != nil || d.Stopping() {
+		return d, err
+	}
+	loop, err := os.Open(d.header.path())
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = loop.Close() }()
+	return d, d.holdOpen(loop)
 }
 
 // Attach waits until a Server has started, and binds a free loop device.
@@ -99,12 +125,23 @@ func (d *Disk) Attach() (path string, _ error) {
 		return "", fmt.Errorf("attach a loop device: %w", err)
 	}
 	defer func() { _ = loop.Close() }()
-	if d.hold, err = holdInChild(loop); err != nil {
+	if err := d.holdOpen(loop); err != nil {
 		return "", err
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.header.announced.Store(stat.Size)
 	d.header.loop.Store(uint32(number) + 1)
 	return d.header.path(), nil
+}
+
+func (d *Disk) holdOpen(loop *os.File) (err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.page != nil && !d.header.stopping.Load() {
+		d.hold, err = holdInChild(loop)
+	}
+	return err
 }
 
 // holdInChild keeps an autoclear loop device open until the result is closed or this process dies.
@@ -124,17 +161,52 @@ func holdInChild(loop *os.File) (io.Closer, error) {
 	return input, nil
 }
 
-// Release lets the disk go with its last user, which ends the Server with ErrReleased. It needs Attach.
-func (d *Disk) Release() error {
+// Release lets the disk go with its last user, which ends the Server with ErrReleased. Every keeper has to call it, and
+// learns from Stopping that it is time to.
+func (d *Disk) Release() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.header.stopping.Store(true)
-	return d.hold.Close()
+	d.letGo()
 }
 
+func (d *Disk) letGo() {
+	if d.hold != nil {
+		_ = d.hold.Close()
+	}
+	d.hold = nil
+}
+
+func look[T any](d *Disk, at func(*header) T) T {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return at(d.header)
+}
+
+// Stopping reports whether a keeper has called Release.
+func (d *Disk) Stopping() bool { return look(d, func(h *header) bool { return h.stopping.Load() }) }
+
+// Path is the device file. It is empty until the disk is attached.
+func (d *Disk) Path() string { return look(d, (*header).path) }
+
+// Inode is the Server's.
+func (d *Disk) Inode() uint64 { return look(d, func(h *header) uint64 { return h.inode }) }
+
 // Failure returns why a Server has failed the disk, if one has.
-func (d *Disk) Failure() error { return d.header.failure() }
+func (d *Disk) Failure() error { return look(d, (*header).failure) }
 
 // Resumptions counts the servers that have got as far as the one before them.
-func (d *Disk) Resumptions() uint64 { return d.header.resumptions.Load() }
+func (d *Disk) Resumptions() uint64 {
+	return look(d, func(h *header) uint64 { return h.resumptions.Load() })
+}
 
-// Close closes the Files, which also ends an Attach that waits for a server in vain.
-func (d *Disk) Close() { _ = errors.Join(d.Connection.Close(), d.Memory.Close()) }
+// Close ends this keeper's part. The last one's also ends an Attach that waits for a server in vain.
+func (d *Disk) Close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	_, _ = d.Connection.Close(), d.Memory.Close()
+	if d.letGo(); d.page != nil {
+		_ = unix.Munmap(d.page)
+	}
+	d.page, d.header = nil, new(header)
+}

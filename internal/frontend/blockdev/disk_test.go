@@ -41,7 +41,7 @@ func attach(t *testing.T) (*WithT, *memory, served) {
 	server.Start(device)
 	g.Expect(disk.Attach()).To(HavePrefix("/dev/loop"))
 	t.Cleanup(func() {
-		_ = disk.Release()
+		disk.Release()
 		g.Eventually(isBound, patience).WithArguments(server.Path(), disk.label).Should(BeFalse())
 		g.Eventually(server.Context().Done(), patience).Should(BeClosed())
 	})
@@ -161,7 +161,7 @@ func TestAReleasedDiskServesItsLastUser(t *testing.T) {
 	g, _, disk := attach(t)
 	user, err := Open(disk.Path(), disk.Inode())
 	g.Expect(err).NotTo(HaveOccurred())
-	g.Expect(disk.disk.Release()).To(Succeed())
+	disk.disk.Release()
 	g.Consistently(disk.Context().Done()).ShouldNot(BeClosed())
 	g.Expect(write(t, disk.Path(), random(SectorSize), "conv=fsync")).To(Succeed())
 	g.Expect(user.Close()).To(Succeed())

@@ -106,7 +106,6 @@ func keep(t *testing.T) *kept {
 	t.Cleanup(func() {
 		k.killServer()
 		k.Close()
-		_ = k.Release()
 		k.Eventually(isBound, patience).WithArguments(k.path, k.label).Should(BeFalse())
 	})
 	return k

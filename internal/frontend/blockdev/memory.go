@@ -103,6 +103,13 @@ func lockMemory(file *os.File) error {
 	}
 }
 
+func (h *header) checkVersion() error {
+	if h.version != memoryVersion {
+		return fmt.Errorf("the disk's memory has version %d, and this program knows %d", h.version, memoryVersion)
+	}
+	return nil
+}
+
 func (h *header) failure() error {
 	if length := h.failureLength.Load(); length > 0 {
 		return errors.New(string(h.failureText[:length]))

@@ -1,6 +1,7 @@
 package blockdev
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -67,10 +68,7 @@ func NewServer(files Files, log logr.Logger) (*Server, error) {
 		return nil, err
 	}
 	h := at[header](memory)
-	if h.version != memoryVersion {
-		return nil, fmt.Errorf("the disk's memory has version %d, and this program knows %d", h.version, memoryVersion)
-	}
-	if err := h.failure(); err != nil {
+	if err := cmp.Or(h.checkVersion(), h.failure()); err != nil {
 		return nil, err
 	}
 	s := &Server{service: &service{

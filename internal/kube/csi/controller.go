@@ -29,6 +29,7 @@ func (c *controller) ControllerGetCapabilities(
 	for _, rpc := range []spec.ControllerServiceCapability_RPC_Type{
 		spec.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME,
 		spec.ControllerServiceCapability_RPC_EXPAND_VOLUME,
+		spec.ControllerServiceCapability_RPC_MODIFY_VOLUME,
 		spec.ControllerServiceCapability_RPC_CREATE_DELETE_SNAPSHOT,
 		spec.ControllerServiceCapability_RPC_LIST_SNAPSHOTS,
 		spec.ControllerServiceCapability_RPC_CLONE_VOLUME,

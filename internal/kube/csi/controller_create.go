@@ -81,6 +81,9 @@ func volumeFor(request *spec.CreateVolumeRequest) (*v1alpha1.ECVolume, error) {
 	if err != nil {
 		return nil, status.Errorf(codes.InvalidArgument, "StorageClass parameters: %v", err)
 	}
+	if err := applyAttributes(&volumeSpec.Mount, request.GetMutableParameters()); err != nil {
+		return nil, err
+	}
 	least := int64(minCapacity)
 	if request.GetVolumeCapabilities()[0].GetMount().GetFsType() == xfs {
 		least = minXFSCapacity

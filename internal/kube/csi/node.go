@@ -25,12 +25,17 @@ type node struct {
 	kubelet   kubeletDir
 	socketDir string
 	mounter   *mount.SafeFormatAndMount
+	// holdDisks makes sure that the disks outlast their keeper.
+	holdDisks func() error
 	// busy holds the keys of the volumes that a call is changing.
 	busy sync.Map
 }
 
 func newNode(name string, kubelet kubeletDir, socketDir string) *node {
-	return &node{name: name, kubelet: kubelet, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New())}
+	return &node{
+		name: name, kubelet: kubelet, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New()),
+		holdDisks: func() error { return nil },
+	}
 }
 
 func (n *node) NodeGetInfo(context.Context, *spec.NodeGetInfoRequest) (*spec.NodeGetInfoResponse, error) {
@@ -101,12 +106,12 @@ func (d *disk) close() { _ = d.file.Close() }
 func (n *node) askAttachedEngine(ctx context.Context, request stageRequest) (engine.Socket, engine.Status, error) {
 	generation, err := strconv.ParseUint(request.GetPublishContext()[GenerationKey], 10, 32)
 	if err != nil {
-		return "", engine.Status{}, errors.New("the volume's attachment pod is not ready")
+		return "", engine.Status{}, errors.New("the volume's engine is not ready")
 	}
 	socket := engine.SocketOf(n.socketDir, request.GetVolumeId(), uint32(generation))
 	state, err := socket.Status(ctx)
 	if err == nil && state.Stopping {
-		err = errors.New("the volume's attachment pod is stopping")
+		err = errors.New("the volume's engine is stopping")
 	}
 	return socket, state, err
 }

@@ -137,7 +137,7 @@ var _ = Describe("A mounted volume's snapshot", func() {
 		Expect(take(ctx, "monday")).To(MatchError(ContainSubstring("node plugin, which freezes")))
 		authority, err := pki.NewAuthority(r.id.String(), time.Now())
 		Expect(err).NotTo(HaveOccurred())
-		stranger := engine.Remote{Address: r.remote.Address}
+		stranger := engine.Remote{Address: r.remote.Address, VolumeID: r.remote.VolumeID}
 		stranger.Keys, err = authority.Issue(pki.Client, time.Now())
 		Expect(err).NotTo(HaveOccurred())
 		Expect(stranger.DeleteSnapshot(ctx, "monday")).Error().To(MatchError(ContainSubstring("unknown authority")))

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -26,7 +28,7 @@ type setter func(text string) error
 
 // setters names each parameter after its field.
 func setters(spec *v1alpha1.ECVolumeSpec) map[string]setter {
-	return map[string]setter{
+	all := map[string]setter{
 		"n":                  count(&spec.N),
 		"k":                  count(&spec.K),
 		"t":                  count(&spec.T),
@@ -49,6 +51,19 @@ func setters(spec *v1alpha1.ECVolumeSpec) map[string]setter {
 		"imagePullSecrets": structure(&spec.ImagePullSecrets, checkSecrets, "[{name: registry}]"),
 		"podLabels":        structure(&spec.PodLabels, nil, "{team: storage}"),
 		"podAnnotations":   structure(&spec.PodAnnotations, nil, `{example.com/scrape: "true"}`),
+	}
+	maps.Copy(all, mountSetters(&spec.Mount))
+	return all
+}
+
+// mountSetters are those that a VolumeAttributesClass may have too.
+func mountSetters(mount *v1alpha1.MountSpec) map[string]setter {
+	return map[string]setter{
+		"mount.failover":     toggle(&mount.Failover),
+		"mount.ioDeadline":   duration(&mount.IODeadline),
+		"mount.trimInterval": duration(&mount.TrimInterval),
+		"mount.maxIOPS":      countOrZero(&mount.MaxIOPS),
+		"mount.maxBandwidth": bandwidth(&mount.MaxBandwidth),
 	}
 }
 
@@ -93,6 +108,43 @@ func parseParameters(parameters map[string]string) (v1alpha1.ECVolumeSpec, error
 		return spec, errors.New(`n and k are required, such as "n": "6" and k: "4"`)
 	}
 	return spec, nil
+}
+
+// applyAttributes sets what a VolumeAttributesClass names, and leaves the rest.
+func applyAttributes(mount *v1alpha1.MountSpec, attributes map[string]string) error {
+	known := mountSetters(mount)
+	for _, key := range slices.Sorted(maps.Keys(attributes)) {
+		var err error
+		switch set := known[key]; {
+		case strings.HasPrefix(key, sidecarPrefix):
+		case set == nil:
+			err = fmt.Errorf("it is unknown: use %s", strings.Join(slices.Sorted(maps.Keys(known)), ", "))
+		default:
+			err = set(attributes[key])
+		}
+		if err != nil {
+			return status.Errorf(codes.InvalidArgument, "VolumeAttributesClass parameter %.80q is %.80q: %v", key, attributes[key], err)
+		}
+	}
+	return nil
+}
+
+func toggle(field *bool) setter {
+	return func(text string) error {
+		if *field = text == "true"; !*field && text != "false" {
+			return errors.New(`write "true" or "false", in quotes`)
+		}
+		return nil
+	}
+}
+
+func countOrZero(field *int32) setter {
+	return func(text string) error {
+		if *field = 0; text == "0" {
+			return nil
+		}
+		return count(field)(text)
+	}
 }
 
 func count(field *int32) setter {

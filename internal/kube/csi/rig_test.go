@@ -18,6 +18,7 @@ import (
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/credentials"
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -27,6 +28,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/keeper"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -36,7 +38,9 @@ const runAsEngine, runAsFreezer = "CSI_TEST_ENGINE", "CSI_TEST_FREEZER"
 func TestMain(m *testing.M) {
 	if os.Getenv(runAsEngine) != "" {
 		log.SetLogger(zap.New())
-		os.Exit(program.Run(engine.Command()))
+		root := &cobra.Command{}
+		root.AddCommand(keeper.AttachCommand(), engine.Command())
+		os.Exit(program.Run(root))
 	}
 	if dir := os.Getenv(runAsFreezer); dir != "" {
 		panic(freezer{newNode("node", kubeletDir(dir), dir), zap.New()}.serve(context.Background()))
@@ -108,7 +112,7 @@ func newRig(ctx context.Context, handle, socketDir string, capacity int64) *rig 
 	for name, content := range map[string][]byte{names.CAKey: pair.CA, names.CertKey: pair.Cert, names.KeyKey: pair.Key} {
 		Expect(os.WriteFile(filepath.Join(r.dir, name), content, 0o600)).To(Succeed())
 	}
-	r.remote.Keys = pair
+	r.remote.Keys, r.remote.VolumeID = pair, r.id.String()
 	r.client = shardset.Config{Addresses: r.config.Shards, Credentials: transport, Volume: r.id}
 	shards, err := shardset.Dial(r.client)
 	Expect(err).NotTo(HaveOccurred())
@@ -136,7 +140,7 @@ func (r *rig) startEngine(ctx context.Context) {
 	r.generation++
 	// Each engine has an address of its own, as its pod does.
 	r.remote.Address = fmt.Sprintf("127.%d.%d.%d:%d", 1+rand.IntN(250), rand.IntN(256), 1+rand.IntN(250), names.ControlPort)
-	process := exec.Command(os.Args[0], "--volume-id", r.id.String(), "--generation", fmt.Sprint(r.generation),
+	process := exec.Command(os.Args[0], "attach", "--volume-id", r.id.String(), "--generation", fmt.Sprint(r.generation),
 		"--socket", string(r.socket()), "--config", filepath.Join(r.dir, "config"), "--tls-dir", r.dir, "--control-listen", r.remote.Address)
 	process.Env, process.Stderr = append(os.Environ(), runAsEngine+"=1"), GinkgoWriter
 	// An engine that outlived its shards would hold its disk's users for ever.
@@ -165,7 +169,7 @@ func (r *rig) killEngine() {
 func (r *rig) keptEngine() (pid int) {
 	commands, _ := filepath.Glob("/proc/[0-9]*/cmdline")
 	for _, path := range commands {
-		if line, _ := os.ReadFile(path); bytes.Contains(line, []byte(r.socket())) && bytes.Contains(line, []byte("--kept")) {
+		if line, _ := os.ReadFile(path); bytes.Contains(line, []byte(r.socket())) && bytes.Contains(line, []byte("\x00engine\x00")) {
 			pid, _ = strconv.Atoi(filepath.Base(filepath.Dir(path)))
 		}
 	}

@@ -36,7 +36,9 @@ const (
 	CopyComponent        = "copy"
 	BackupComponent      = "backup"
 	CredentialsComponent = "credentials"
-	AttachmentComponent  = "attachment"
+	EnginesComponent     = "engines"
+	// AttachmentComponent is the pod that the first release made for each mount.
+	AttachmentComponent = "attachment"
 )
 
 // Finalizers of an ECVolume.
@@ -53,7 +55,7 @@ const CurrentGate = "ecvolume.io/current"
 // ShardPort is where a shard's pod listens.
 const ShardPort = 7420
 
-// MetricsPort is where shard and attachment pods serve Prometheus metrics, and an engine says what it waits for.
+// MetricsPort is where the pods of shards and of engines serve Prometheus metrics, and an engine says what it waits for.
 const MetricsPort = 7421
 
 // ControlPort is where an engine takes and deletes snapshots, for whoever has the volume's keys.

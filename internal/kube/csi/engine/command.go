@@ -1,80 +1,77 @@
 package engine
 
 import (
-	"context"
+	"fmt"
+	"os"
 	"os/signal"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
-	"github.com/ecvolume/ecvolume/internal/base/program"
-	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/internal/metrics"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
-// Command runs a keeper and its engines until its context ends and its disk has been let go.
-func Command() *cobra.Command {
-	var (
-		volumeID, socket, configPath, tlsDir, metricsAddress, controlAddress string
-		kept                                                                 bool
-		generation                                                           uint32
-	)
-	command := &cobra.Command{
-		Use:   "attach",
-		Short: "Serve a volume as a disk on this node, as an attachment pod does",
-		Args:  cobra.NoArgs,
-		RunE: func(command *cobra.Command, _ []string) error {
-			id, err := shardserver.ParseVolumeID(volumeID)
-			if err != nil {
-				return err
-			}
-			keys := shardserver.KeyFiles(filepath.Join(tlsDir, names.CAKey), filepath.Join(tlsDir, names.CertKey), filepath.Join(tlsDir, names.KeyKey))
-			credentials, err := shardserver.TLS(keys)
-			if err != nil {
-				return err
-			}
-			// The engine inherits this, and the keeper has to be able to start the next.
-			unguarded := blockdev.AvoidReclaimDeadlock()
-			if !kept {
-				warn(unguarded)
-				return (&keeper{socket: Socket(socket), log: log.Log}).run(command.Context())
-			}
-			// An engine has nothing to put in order: the next one carries on.
-			signal.Reset()
-			exporter, err := metrics.Listen(context.WithoutCancel(command.Context()), metricsAddress)
-			if err != nil {
-				return err
-			}
-			defer exporter.Close()
-			e := &engine{configPath: configPath, socket: Socket(socket), controlAddress: controlAddress, keys: keys, metrics: metrics.NewEngine(), log: log.Log}
-			ServeWait(exporter, id, e.metrics)
-			exporter.Start(e.metrics, e.log)
-			return e.run(shardset.Config{Credentials: credentials, Volume: id}, generation)
-		},
-	}
-	flags := command.Flags()
-	flags.StringVar(&volumeID, "volume-id", "", "id of the volume that the shards must hold")
-	flags.Uint32Var(&generation, "generation", 0, "attachment generation; the shards refuse one below the highest they have seen")
-	flags.StringVar(&socket, "socket", "", "Unix socket on which to answer the node plugin")
-	flags.StringVar(&configPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
-	flags.StringVar(&tlsDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
-	flags.StringVar(&metricsAddress, "metrics-listen", "", "host and port on which to serve Prometheus metrics, and tell the operator what I/O waits for")
-	flags.StringVar(&controlAddress, "control-listen", "", "host and port on which to take and delete snapshots, for whoever has the volume's keys")
-	flags.BoolVar(&kept, keptFlag, false, "be the engine of the keeper that started this process")
-	cobra.CheckErr(flags.MarkHidden(keptFlag))
-	program.Require(command, "volume-id", "generation", "socket", "config", "tls-dir")
-	return command
+const commandName = "engine"
+
+// Settings are what an engine is started with.
+type Settings struct {
+	// Name is for the log.
+	Name       string
+	VolumeID   string
+	Generation uint32
+	// Socket is the name by which the node plugin knows it.
+	Socket             Socket
+	ConfigPath, TLSDir string
 }
 
-func warn(unguarded error) {
-	if unguarded != nil {
-		log.Log.Info("Carrying on without the guard against stalls under memory pressure", "reason", unguarded.Error())
+// Args returns the command line, after the program's name, that a keeper runs with InheritedFiles.
+func (s Settings) Args() []string {
+	return []string{
+		commandName, "--name=" + s.Name, "--volume-id=" + s.VolumeID, fmt.Sprint("--generation=", s.Generation),
+		"--socket=" + string(s.Socket), "--config=" + s.ConfigPath, "--tls-dir=" + s.TLSDir,
 	}
-	if timeout := blockdev.KernelTimeout(); timeout > 0 {
-		log.Log.Info("The node's fs.fuse settings fail the disk if I/O waits too long", "after", timeout.String())
+}
+
+// Keys reads the volume's afresh each time.
+func (s Settings) Keys() shardserver.KeySource {
+	return shardserver.KeyFiles(filepath.Join(s.TLSDir, names.CAKey), filepath.Join(s.TLSDir, names.CertKey), filepath.Join(s.TLSDir, names.KeyKey))
+}
+
+// AddFlags adds all but the Name.
+func (s *Settings) AddFlags(command *cobra.Command) {
+	flags := command.Flags()
+	flags.StringVar(&s.VolumeID, "volume-id", "", "id of the volume that the shards must hold")
+	flags.Uint32Var(&s.Generation, "generation", 0, "attachment generation; the shards refuse one below the highest they have seen")
+	flags.StringVar((*string)(&s.Socket), "socket", "", "Unix socket on which to answer the node plugin")
+	flags.StringVar(&s.ConfigPath, "config", "", "JSON file with the shards' addresses and the capacity; changes are followed")
+	flags.StringVar(&s.TLSDir, "tls-dir", "", "directory with ca.crt, tls.crt and tls.key")
+}
+
+// InheritedFiles returns those that an engine expects after the standard three. The listener is a Unix socket's.
+func InheritedFiles(disk blockdev.Files, listener *os.File) []*os.File {
+	return []*os.File{disk.Connection, disk.Memory, listener}
+}
+
+func inheritedFiles() (_ blockdev.Files, listener *os.File) {
+	return blockdev.Files{Connection: os.NewFile(3, "/dev/fuse"), Memory: os.NewFile(4, "memory")}, os.NewFile(5, "socket")
+}
+
+// Command runs an engine for the keeper that started the process.
+func Command() *cobra.Command {
+	var settings Settings
+	command := &cobra.Command{
+		Use: commandName, Hidden: true, Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			// It has nothing to put in order: the next one carries on.
+			signal.Reset()
+			return (&engine{Settings: settings, metrics: metrics.NewEngine(), log: log.Log.WithValues("volume", settings.Name)}).run()
+		},
 	}
+	settings.AddFlags(command)
+	command.Flags().StringVar(&settings.Name, "name", "", "the volume's name, for the log")
+	return command
 }

@@ -9,8 +9,7 @@ import (
 	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
 )
 
-// Config is what may change while an engine runs. It reaches the pod as an annotation, which the
-// kubelet projects into a file, so the pod needs no access to the API.
+// Config is what may change while an engine runs. The engine follows it in a file.
 type Config struct {
 	// Shards holds the addresses by index; "" is a shard that has none now.
 	Shards []string `json:"shards"`

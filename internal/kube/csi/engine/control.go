@@ -62,7 +62,7 @@ func VolumeKey(handle string) string {
 
 // VolumeKey is that of the socket's volume.
 func (s Socket) VolumeKey() string {
-	key, _, _ := strings.Cut(s.label(), "-")
+	key, _, _ := strings.Cut(s.Label(), "-")
 	return key
 }
 
@@ -76,7 +76,7 @@ func Sockets(dir string) []Socket {
 	entries, _ := os.ReadDir(dir) // without the directory there is no engine
 	var sockets []Socket
 	for _, entry := range entries {
-		if strings.Contains(entry.Name(), socketSuffix) {
+		if strings.HasSuffix(entry.Name(), socketSuffix) {
 			sockets = append(sockets, Socket(filepath.Join(dir, entry.Name())))
 		}
 	}
@@ -108,7 +108,8 @@ func RemoveDeadSockets(ctx context.Context, dir, handle string) {
 	}
 }
 
-func (s Socket) label() string { return strings.TrimSuffix(filepath.Base(string(s)), socketSuffix) }
+// Label is that of the engine's disk.
+func (s Socket) Label() string { return strings.TrimSuffix(filepath.Base(string(s)), socketSuffix) }
 
 // Status asks the engine how it is.
 func (s Socket) Status(ctx context.Context) (Status, error) {
@@ -126,18 +127,22 @@ func (s Socket) MarkHoldsData(ctx context.Context) error {
 	return err
 }
 
-func (s Socket) call(ctx context.Context, method, path string) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, method, "http://engine"+path, nil)
-	if err != nil {
-		return nil, err
-	}
-	transport := http.Transport{
+// Transport sends any request to the engine.
+func (s Socket) Transport() http.RoundTripper {
+	return &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", string(s))
 		},
 	}
-	response, err := transport.RoundTrip(request)
+}
+
+func (s Socket) call(ctx context.Context, method, path string) ([]byte, error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://engine"+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := s.Transport().RoundTrip(request)
 	if err != nil {
 		return nil, fmt.Errorf("the volume's engine does not answer: %w", err)
 	}

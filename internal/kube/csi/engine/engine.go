@@ -1,16 +1,14 @@
-// Package engine is the program of an attachment pod: a keeper that holds one volume's disk, and an engine that opens
-// the volume as its writer, serves the disk, and answers the node plugin on a Unix socket.
+// Package engine is the process that opens one volume as its writer, serves a keeper's disk from it, and answers on the
+// keeper's Unix socket.
 package engine
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -24,42 +22,47 @@ import (
 )
 
 const (
-	configPoll = 500 * time.Millisecond
-	// Together these fit in the pod's termination grace period.
+	configPoll      = 500 * time.Millisecond
 	releasePatience = 35 * time.Second
 	flushPatience   = 20 * time.Second
+	// StopPatience is the longest that an engine takes to end, once its disk has been let go.
+	StopPatience = releasePatience + flushPatience + 2*time.Second
 )
 
 var errBusy = errors.New("the disk is still in use")
 
 type engine struct {
-	configPath     string
-	socket         Socket
-	controlAddress string
-	keys           shardserver.KeySource
-	metrics        *metrics.Engine
-	log            logr.Logger
+	Settings
+	metrics *metrics.Engine
+	log     logr.Logger
 
+	id     shardserver.VolumeID
 	shards *shardset.Set
 	disk   *blockdev.Server
 	config atomic.Pointer[Config]
-	// volume is set once it has all that the last engine acknowledged.
-	volume atomic.Pointer[volume.Volume]
+	// opened is set first, and resumed once the volume also has all that the last engine acknowledged.
+	opened, resumed atomic.Pointer[openVolume]
 }
 
 // run serves the keeper's disk until that is released or fails. Unless it has failed the disk, an error leaves the next
 // engine to try.
-func (e *engine) run(shards shardset.Config, generation uint32) error {
-	config, err := readConfig(e.configPath)
+func (e *engine) run() (err error) {
+	if e.id, err = shardserver.ParseVolumeID(e.VolumeID); err != nil {
+		return err
+	}
+	credentials, err := shardserver.TLS(e.Keys())
+	if err != nil {
+		return err
+	}
+	config, err := readConfig(e.ConfigPath)
 	if err != nil {
 		return err
 	}
 	e.config.Store(&config)
-	shards.Addresses = config.Shards
-	if e.shards, err = shardset.Dial(shards); err != nil {
+	if e.shards, err = shardset.Dial(shardset.Config{Addresses: config.Shards, Credentials: credentials, Volume: e.id}); err != nil {
 		return err
 	}
-	files, socket := keptFiles()
+	files, socket := inheritedFiles()
 	local, err := net.FileListener(socket)
 	if err := errors.Join(err, socket.Close()); err != nil {
 		return err
@@ -71,18 +74,16 @@ func (e *engine) run(shards shardset.Config, generation uint32) error {
 	// These go on to the end of the process: the shards may move during the last flush, too.
 	go e.followConfig()
 	go e.failIfHeld()
-	go func() { _ = (&http.Server{Handler: e.localRoutes()}).Serve(local) }()
+	go func() { _ = (&http.Server{Handler: e.routes()}).Serve(local) }()
 
-	e.log.Info("Opening the volume", "generation", generation, "shards", config.Shards)
+	e.log.Info("Opening the volume", "generation", e.Generation, "shards", config.Shards)
 	ctx := e.disk.Context()
-	v, err := volume.Open(ctx, e.shards, volume.Options{Generation: generation, Succession: e.disk.Epochs(), Waits: e.metrics.Waits(), Log: e.log})
+	v, err := volume.Open(ctx, e.shards, volume.Options{Generation: e.Generation, Succession: e.disk.Epochs(), Waits: e.metrics.Waits(), Log: e.log})
 	if err != nil {
 		return e.finish(fmt.Errorf("open the volume: %w", err))
 	}
 	v.LimitMemory()
-	if err := e.serve(ctx, v); err != nil {
-		return err
-	}
+	e.serve(ctx, v)
 	err = e.finish(v.Err())
 	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushPatience)
 	defer cancel()
@@ -105,31 +106,23 @@ func (e *engine) finish(cause error) error {
 	return nil
 }
 
-// serve returns nil once the disk or the volume has ended.
-func (e *engine) serve(ctx context.Context, v *volume.Volume) error {
+// serve returns once the disk or the volume has ended.
+func (e *engine) serve(ctx context.Context, v *volume.Volume) {
 	// From here on the metrics are the open volume's, also while growing it waits.
 	timed := e.metrics.Watch(v)
 	// So that a new file system fills the volume. A failure is tried again below.
 	_ = e.growVolume(ctx, v)
-	if e.controlAddress != "" {
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", e.controlAddress)
-		if err != nil {
-			return err
-		}
-		// A freeze needs the status, so no snapshot sees half a replay.
-		snapshots := &snapshotter{life: ctx, volume: v, whileStill: e.socket.whileStill, changes: map[string]*change{}}
-		defer serveRemote(listener, e.keys, snapshots).Close()
-	}
+	e.opened.Store(&openVolume{v, &snapshotter{life: ctx, volume: v, whileStill: e.Socket.whileStill, changes: map[string]*change{}}})
 	e.disk.Start(timed)
-	e.volume.Store(v)
+	e.resumed.Store(e.opened.Load())
 	ticker := time.NewTicker(configPoll)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
-			return nil
+			return
 		case <-v.Done():
-			return nil
+			return
 		case <-ticker.C:
 		}
 		if err := errors.Join(e.growVolume(ctx, v), e.growDisk(ctx)); err != nil && ctx.Err() == nil {
@@ -149,7 +142,7 @@ func (e *engine) failIfHeld() {
 
 func (e *engine) followConfig() {
 	for range time.Tick(configPoll) {
-		config, err := readConfig(e.configPath)
+		config, err := readConfig(e.ConfigPath)
 		if err == nil && !slices.Equal(config.Shards, e.config.Load().Shards) {
 			e.log.Info("The shards' addresses have changed", "shards", config.Shards)
 			err = e.shards.SetAddresses(config.Shards)
@@ -176,39 +169,4 @@ func (e *engine) growDisk(ctx context.Context) error {
 		e.log.Info("The disk has grown", "bytes", e.disk.Capacity())
 	}
 	return err
-}
-
-// localRoutes answers the node plugin.
-func (e *engine) localRoutes() http.Handler {
-	routes := http.NewServeMux()
-	handle := func(pattern string, serve func(http.ResponseWriter, *http.Request, *volume.Volume) error) {
-		routes.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			var err error
-			if v := e.volume.Load(); v != nil && e.disk.Path() != "" {
-				err = serve(w, r, v)
-			} else {
-				_, words := e.metrics.Waiting()
-				err = errors.New(strings.TrimSuffix("the volume is being opened: "+words, ": "))
-			}
-			if err != nil {
-				http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			}
-		})
-	}
-	handle("GET "+statusPath, func(w http.ResponseWriter, _ *http.Request, v *volume.Volume) error {
-		return json.NewEncoder(w).Encode(e.status(v))
-	})
-	handle("PUT "+holdsDataPath, func(_ http.ResponseWriter, r *http.Request, v *volume.Volume) error {
-		return v.MarkHoldsData(r.Context())
-	})
-	return routes
-}
-
-func (e *engine) status(v *volume.Volume) Status {
-	stats, config := v.Stats(), e.config.Load()
-	return Status{
-		Device: e.disk.Path(), Inode: e.disk.Inode(), Label: e.socket.label(), Capacity: e.disk.Capacity(),
-		Blank: !v.HoldsData(), Stopping: e.disk.Stopping(), TrimInterval: config.TrimInterval,
-		WriteShards: stats.WriteSet, Shards: len(config.Shards), Waiting: stats.Waiting, WaitingFor: stats.WaitingFor,
-	}
 }

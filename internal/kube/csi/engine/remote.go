@@ -2,12 +2,10 @@ package engine
 
 import (
 	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"log"
 	"net"
 	"net/http"
 	"net/url"
@@ -16,48 +14,22 @@ import (
 
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/cli/summary"
-	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
 
 const (
-	snapshotsPath = "/snapshots/"
-	// remoteTimeout bounds a whole call, at both ends.
-	remoteTimeout  = answerPatience + 3*time.Second
+	// SnapshotsPath begins what a Remote asks for.
+	SnapshotsPath = "/snapshots/"
+	// RemoteTimeout bounds a whole call, at both ends.
+	RemoteTimeout  = answerPatience + 3*time.Second
 	maxAnswerBytes = 8 << 10
 )
-
-// serveRemote answers a Remote until the result is closed.
-func serveRemote(listener net.Listener, keys shardserver.KeySource, snapshots *snapshotter) io.Closer {
-	routes := http.NewServeMux()
-	for _, method := range []string{http.MethodPut, http.MethodDelete} {
-		routes.HandleFunc(method+" "+snapshotsPath+"{name}", func(w http.ResponseWriter, r *http.Request) {
-			switch result, err := snapshots.request(r.PathValue("name"), method == http.MethodDelete); {
-			case errors.Is(err, ErrUnderWay):
-				w.WriteHeader(http.StatusAccepted)
-			case err != nil:
-				http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			default:
-				_ = json.NewEncoder(w).Encode(result)
-			}
-		})
-	}
-	// A port scan is not worth a line in the log.
-	server := &http.Server{Handler: routes, ReadTimeout: remoteTimeout, ErrorLog: log.New(io.Discard, "", 0)}
-	renewing := &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-		pair, err := keys()
-		if err != nil {
-			return nil, err
-		}
-		return pki.PeerConfig(pair)
-	}}
-	go func() { _ = server.Serve(tls.NewListener(listener, renewing)) }()
-	return server
-}
 
 // A Remote is an engine as the operator reaches it. Both ends prove that they have the volume's keys.
 type Remote struct {
 	Address string
-	Keys    pki.KeyPair
+	// VolumeID tells the node's keeper whose keys to answer with.
+	VolumeID string
+	Keys     pki.KeyPair
 }
 
 // TakeSnapshot freezes the volume's file system for a snapshot, unless there is one of that name. It may give ErrUnderWay.
@@ -71,13 +43,14 @@ func (r Remote) DeleteSnapshot(ctx context.Context, name string) (summary.Snapsh
 }
 
 func (r Remote) call(ctx context.Context, method, name string) (result summary.Snapshot, err error) {
-	ctx, cancel := context.WithTimeout(ctx, remoteTimeout)
+	ctx, cancel := context.WithTimeout(ctx, RemoteTimeout)
 	defer cancel()
 	config, err := pki.PeerConfig(r.Keys)
 	if err != nil {
 		return result, err
 	}
-	request, err := http.NewRequestWithContext(ctx, method, "https://"+r.Address+snapshotsPath+url.PathEscape(name), nil)
+	config.ServerName = r.VolumeID
+	request, err := http.NewRequestWithContext(ctx, method, "https://"+r.Address+SnapshotsPath+url.PathEscape(name), nil)
 	if err != nil {
 		return result, err
 	}

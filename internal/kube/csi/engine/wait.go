@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// waitPath is beside the metrics. Unlike the socket, those are served while the volume opens, and to other nodes.
-	waitPath = "/waiting"
+	// WaitPath is beside the metrics, which are served while the volume opens, and to other nodes.
+	WaitPath = "/waiting"
+	// WaitQuery names the volume, by its id.
+	WaitQuery = "volume"
 	// maxWaitWords is what an Event holds. JSON takes at most six bytes for each of them, which leaves room in maxWaitBytes.
 	maxWaitWords = 1000
 	maxWaitBytes = 8 << 10
@@ -43,12 +45,12 @@ func StatusReason(reason volume.WaitReason) string {
 	return "WaitingFor" + string(reason)
 }
 
-// ServeWait has a metrics server answer AskWait.
-func ServeWait(server *metrics.Server, id shardserver.VolumeID, engine *metrics.Engine) {
-	server.Handle("GET "+waitPath, func(w http.ResponseWriter, _ *http.Request) {
+// WaitHandler answers AskWait.
+func WaitHandler(id shardserver.VolumeID, engine *metrics.Engine) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
 		reason, words := engine.Waiting()
 		_ = json.NewEncoder(w).Encode(Wait{id.String(), reason, words[:min(len(words), maxWaitWords)], engine.SnapshotBytes()})
-	})
+	}
 }
 
 // waitTransport uses no proxy, follows no redirect, and keeps no connection to each of a thousand engines.
@@ -57,7 +59,7 @@ var waitTransport = &http.Transport{DisableKeepAlives: true, DisableCompression:
 // AskWait asks a volume's engine at its metrics address, for as long as ctx lasts. An engine of the first release
 // gives an error.
 func AskWait(ctx context.Context, address string, id shardserver.VolumeID) (Wait, error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+waitPath, nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+WaitPath+"?"+WaitQuery+"="+id.String(), nil)
 	if err != nil {
 		return Wait{}, err
 	}

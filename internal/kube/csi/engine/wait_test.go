@@ -35,7 +35,7 @@ func TestOnlyTheVolumesOwnEngineIsBelieved(t *testing.T) {
 		"no JSON":           say("<html>"),
 		"too much":          say(strings.Replace(good, "why", strings.Repeat("y", maxWaitBytes), 1)),
 		"a redirect": func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == waitPath {
+			if r.URL.Path == WaitPath {
 				http.Redirect(w, r, "/elsewhere", http.StatusFound)
 			} else {
 				say(good)(w, r)

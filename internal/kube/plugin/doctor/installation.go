@@ -41,7 +41,8 @@ func checkInstallation(s *Snapshot) []Finding {
 	return []Finding{
 		present("CRD ecvolumes.ecvolume.io", !meta.IsNoMatchError(s.Volumes.Err), s.volumesErr()),
 		present(subjectOf("CSIDriver", "", names.Driver), named(s.Drivers.Items, names.Driver) != nil, s.Drivers.Err),
-		s.checkPluginExists(), s.checkDeployment(operatorComponent), s.checkDeployment(controllerComponent),
+		s.checkDaemonSet(nodeComponent), s.checkDaemonSet(names.EnginesComponent),
+		s.checkDeployment(operatorComponent), s.checkDeployment(controllerComponent),
 	}
 }
 
@@ -63,8 +64,8 @@ func present(what subject, found bool, err error) Finding {
 	return what.ok("installed")
 }
 
-func (s *Snapshot) checkPluginExists() Finding {
-	return present(nodeComponent, component(s.DaemonSets.Items, nodeComponent) != nil, s.DaemonSets.Err)
+func (s *Snapshot) checkDaemonSet(name string) Finding {
+	return present(subject(name), component(s.DaemonSets.Items, name) != nil, s.DaemonSets.Err)
 }
 
 func (s *Snapshot) checkDeployment(name string) Finding {

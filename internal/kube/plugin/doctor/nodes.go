@@ -59,8 +59,24 @@ func checkNodes(s *Snapshot) []Finding {
 		case csiNode == nil || !slices.ContainsFunc(csiNode.Spec.Drivers, func(d storagev1.CSINodeDriver) bool { return d.Name == names.Driver }):
 			return node.found(Problem, "the node plugin runs, but the kubelet has not registered it", setKubeletDir("the kubelet's --root-dir"))
 		}
-		return node.ok("the node plugin is registered")
+		return s.checkEngines(f)
 	})
+}
+
+func (s *Snapshot) checkEngines(f *NodeFacts) Finding {
+	finding := f.subject().found(Problem, "it has no pod of the DaemonSet ecvolume-engines, so nothing can be mounted",
+		"That must select and tolerate the same nodes as the node plugin.")
+	for i := range s.SystemPods.Items {
+		switch pod := &s.SystemPods.Items[i]; {
+		case pod.Spec.NodeName != f.Node.Name || pod.Labels[names.ComponentLabel] != names.EnginesComponent:
+		case containersReady(pod):
+			return f.subject().ok("the node plugin is registered")
+		default:
+			finding = f.subject().found(Problem, because("the engines' pod is not running, so I/O waits", s.podTrouble(pod)),
+				fmt.Sprintf("See 'kubectl describe -n %s pod %s'.", pod.Namespace, pod.Name))
+		}
+	}
+	return finding
 }
 
 func checkKernels(s *Snapshot) []Finding {

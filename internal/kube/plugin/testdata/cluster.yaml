@@ -85,6 +85,28 @@ status:
   conditions: [{type: ContainersReady, status: "True"}]
   containerStatuses: [{name: node, ready: true, state: {running: {}}}]
 ---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  namespace: clinic-system
+  name: engines
+  labels: &labels {app.kubernetes.io/name: ecvolume, app.kubernetes.io/component: engines}
+spec:
+  selector: {matchLabels: *labels}
+  template: {metadata: {labels: *labels}, spec: {containers: [{name: keeper, image: ecvolume}]}}
+---
+apiVersion: v1
+kind: Pod
+metadata:
+  namespace: clinic-system
+  name: engines
+  labels: {app.kubernetes.io/name: ecvolume, app.kubernetes.io/component: engines}
+spec:
+  nodeName: a
+  containers: [{name: keeper, image: ecvolume}]
+status:
+  conditions: [{type: ContainersReady, status: "True"}]
+---
 apiVersion: ecvolume.io/v1alpha1
 kind: ECVolume
 metadata: {namespace: clinic, name: data, annotations: {ecvolume.io/scrub: now}}

@@ -1,6 +1,6 @@
 //go:build root
 
-package engine
+package keeper
 
 import (
 	"fmt"
@@ -15,11 +15,13 @@ import (
 
 	"github.com/go-logr/logr"
 	. "github.com/onsi/gomega"
+	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
@@ -29,7 +31,9 @@ const runAsCommand = "ENGINE_TEST_COMMAND"
 func TestMain(m *testing.M) {
 	if os.Getenv(runAsCommand) != "" {
 		log.SetLogger(logr.Discard())
-		os.Exit(program.Run(Command()))
+		root := &cobra.Command{}
+		root.AddCommand(AttachCommand(), engine.Command())
+		os.Exit(program.Run(root))
 	}
 	m.Run()
 }
@@ -40,14 +44,14 @@ func TestAnEngineThatCannotOpenItsVolumeSaysWhy(t *testing.T) {
 	g.Expect(err).NotTo(HaveOccurred())
 	pair, err := authority.Issue(pki.Client, time.Now())
 	g.Expect(err).NotTo(HaveOccurred())
-	config := []byte(Config{Shards: make([]string, 3)}.String())
+	config := []byte(engine.Config{Shards: make([]string, 3)}.String())
 	for name, content := range map[string][]byte{names.CAKey: pair.CA, names.CertKey: pair.Cert, names.KeyKey: pair.Key, "config": config} {
 		g.Expect(os.WriteFile(filepath.Join(dir, name), content, 0o600)).To(Succeed())
 	}
 	address := fmt.Sprintf("127.255.%d.%d:%d", rand.IntN(250), 1+rand.IntN(250), names.MetricsPort)
 	start := func(configName string) (*exec.Cmd, *strings.Builder) {
 		var output strings.Builder
-		keeper := exec.CommandContext(t.Context(), os.Args[0], "--volume-id", id.String(), "--generation=1", "--socket", filepath.Join(dir, "socket"),
+		keeper := exec.CommandContext(t.Context(), os.Args[0], "attach", "--volume-id", id.String(), "--generation=1", "--socket", filepath.Join(dir, "socket"),
 			"--config", filepath.Join(dir, configName), "--tls-dir", dir, "--metrics-listen", address)
 		keeper.Env, keeper.Stderr = append(os.Environ(), runAsCommand+"=1"), &output
 		g.Expect(keeper.Start()).To(Succeed())
@@ -55,7 +59,7 @@ func TestAnEngineThatCannotOpenItsVolumeSaysWhy(t *testing.T) {
 	}
 
 	keeper, _ := start("config")
-	g.Eventually(AskWait, time.Minute, 100*time.Millisecond).WithArguments(t.Context(), address, id).Should(And(
+	g.Eventually(engine.AskWait, time.Minute, 100*time.Millisecond).WithArguments(t.Context(), address, id).Should(And(
 		HaveField("Reason", volume.WaitShards), HaveField("Words", ContainSubstring("shard 2: no address")),
 	))
 	g.Expect(filepath.Join(dir, "socket")).NotTo(BeAnExistingFile())
