@@ -17,6 +17,7 @@ spec:
       labels: *labels
       annotations:
         openshift.io/required-scc: privileged
+        kubectl.kubernetes.io/default-container: node
     spec:
       serviceAccountName: ecvolume-csi-node
       priorityClassName: system-node-critical
@@ -49,6 +50,25 @@ spec:
             - name: kubelet
               mountPath: /var/lib/kubelet
               mountPropagation: Bidirectional
+            - name: dev
+              mountPath: /dev
+            - name: engines
+              mountPath: /run/ecvolume
+        # It has a copy of each disk's connection, for the time when the engines' pod is replaced.
+        - name: holder
+          image: ecvolume:dev
+          imagePullPolicy: IfNotPresent
+          command: [/usr/local/bin/ecvolume-operator, holder]
+          securityContext:
+            privileged: true
+            runAsUser: 0
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          terminationMessagePath: /termination-log
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
             - name: dev
               mountPath: /dev
             - name: engines

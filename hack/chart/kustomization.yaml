@@ -59,6 +59,7 @@ patches:
   - target: {kind: DaemonSet, name: ecvolume-csi-node}
     patch: |
       - {op: add, path: /spec/template/spec/containers/0/resources, value: VALUE.csiNode.resources}
+      - {op: add, path: /spec/template/spec/containers/1/resources, value: VALUE.csiNode.resources}
   - target: {kind: DaemonSet, name: ecvolume-engines}
     patch: |
       - {op: add, path: /spec/template/spec/containers/0/resources, value: VALUE.engines.resources}

@@ -48,6 +48,6 @@ func Command() *cobra.Command {
 	logging.BindFlags(&shared)
 	config.RegisterFlags(&shared)
 	root.PersistentFlags().AddGoFlagSet(&shared)
-	root.AddCommand(csi.ControllerCommand(), csi.NodeCommand(), keeper.Command(), keeper.AttachCommand(), engine.Command())
+	root.AddCommand(csi.ControllerCommand(), csi.NodeCommand(), keeper.Command(), keeper.HolderCommand(), keeper.AttachCommand(), engine.Command())
 	return root
 }

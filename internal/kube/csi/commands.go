@@ -21,7 +21,6 @@ import (
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
-	"github.com/ecvolume/ecvolume/internal/kube/csi/keeper"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -68,28 +67,13 @@ func NodeCommand() *cobra.Command {
 		Short: "Serve the CSI node service to the kubelet",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return holdWhile(command.Context(), newNode(name, kubeletDir(dir), engine.SocketDir), func(service *node) error {
-				return serveNode(command.Context(), service, time.After(kubeletPatience), log.Log)
-			})
+			return serveNode(command.Context(), newNode(name, kubeletDir(dir), engine.SocketDir), time.After(kubeletPatience), log.Log)
 		},
 	}
 	command.Flags().StringVar(&name, "node", "", "name of this node")
 	command.Flags().StringVar(&dir, "kubelet-dir", "/var/lib/kubelet", "the kubelet's root directory, mounted at the path it has on the node")
 	cobra.CheckErr(command.MarkFlagRequired("node"))
 	return command
-}
-
-// holdWhile makes the plugin a second holder of the node's disks. It does not leave them to nobody, also if it fails.
-func holdWhile(ctx context.Context, service *node, serve func(*node) error) error {
-	holding, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	holder, err := keeper.StartHolder(holding, service.socketDir, log.Log)
-	if err != nil {
-		return err
-	}
-	defer holder.AwaitRelief()
-	service.holdDisks = holder.Sync
-	return serve(service)
 }
 
 // kubeletPatience is how long the kubelet may take to find the plugin. It usually takes a second.

@@ -25,17 +25,12 @@ type node struct {
 	kubelet   kubeletDir
 	socketDir string
 	mounter   *mount.SafeFormatAndMount
-	// holdDisks makes sure that the disks outlast their keeper.
-	holdDisks func() error
 	// busy holds the keys of the volumes that a call is changing.
 	busy sync.Map
 }
 
 func newNode(name string, kubelet kubeletDir, socketDir string) *node {
-	return &node{
-		name: name, kubelet: kubelet, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New()),
-		holdDisks: func() error { return nil },
-	}
+	return &node{name: name, kubelet: kubelet, socketDir: socketDir, mounter: mount.NewSafeFormatAndMount(mount.NewWithoutSystemd(""), exec.New())}
 }
 
 func (n *node) NodeGetInfo(context.Context, *spec.NodeGetInfoRequest) (*spec.NodeGetInfoResponse, error) {

@@ -53,8 +53,6 @@ func (n *node) whileStaged(ctx context.Context, request stageRequest, use func(*
 			}
 			return status.Error(codes.Unavailable, err.Error())
 		}
-		// A failure is logged by the holder's own next try, and costs only that.
-		_ = n.holdDisks()
 		d, err := openDisk(ctx, state)
 		if err != nil {
 			return err

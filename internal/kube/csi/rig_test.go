@@ -7,10 +7,10 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"syscall"
 	"testing"
@@ -20,17 +20,16 @@ import (
 	. "github.com/onsi/gomega"
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
-	"google.golang.org/grpc/credentials"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
 
-	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/keeper"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
+	"github.com/ecvolume/ecvolume/test/loopback"
 )
 
 const runAsEngine, runAsFreezer = "CSI_TEST_ENGINE", "CSI_TEST_FREEZER"
@@ -85,39 +84,12 @@ type rig struct {
 }
 
 func newRig(ctx context.Context, handle, socketDir string, capacity int64) *rig {
-	r := &rig{handle: handle, dir: shortTempDir(), socketDir: socketDir, id: shardserver.NewVolumeID()}
-	authority, err := pki.NewAuthority(r.id.String(), time.Now())
-	Expect(err).NotTo(HaveOccurred())
-	issue := func(role pki.Role) (pki.KeyPair, credentials.TransportCredentials) {
-		pair, err := authority.Issue(role, time.Now())
-		Expect(err).NotTo(HaveOccurred())
-		transport, err := shardserver.TLS(func() (shardserver.KeyPair, error) { return pair, nil })
-		Expect(err).NotTo(HaveOccurred())
-		return pair, transport
-	}
-	_, shardTransport := issue(pki.Shard)
-	for i := range 3 {
-		store, err := shardserver.Open(filepath.Join(r.dir, fmt.Sprint(i)), GinkgoLogr)
-		Expect(err).NotTo(HaveOccurred())
-		DeferCleanup(store.Close)
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		Expect(err).NotTo(HaveOccurred())
-		server := shardserver.NewServer(store, shardTransport)
-		DeferCleanup(server.Stop)
-		go func() { _ = server.Serve(listener) }()
-		r.servers, r.config.Shards = append(r.servers, server), append(r.config.Shards, listener.Addr().String())
-	}
-
-	pair, transport := issue(pki.Client)
-	for name, content := range map[string][]byte{names.CAKey: pair.CA, names.CertKey: pair.Cert, names.KeyKey: pair.Key} {
+	v := loopback.NewVolume(ctx, GinkgoTB(), capacity)
+	r := &rig{handle: handle, dir: shortTempDir(), socketDir: socketDir, id: v.Client.Volume, client: v.Client, servers: v.Servers}
+	for name, content := range map[string][]byte{names.CAKey: v.Keys.CA, names.CertKey: v.Keys.Cert, names.KeyKey: v.Keys.Key} {
 		Expect(os.WriteFile(filepath.Join(r.dir, name), content, 0o600)).To(Succeed())
 	}
-	r.remote.Keys, r.remote.VolumeID = pair, r.id.String()
-	r.client = shardset.Config{Addresses: r.config.Shards, Credentials: transport, Volume: r.id}
-	shards, err := shardset.Dial(r.client)
-	Expect(err).NotTo(HaveOccurred())
-	defer shards.Close()
-	Expect(shards.Format(ctx, shardset.FormatOptions{K: 2, T: 1, Capacity: capacity})).To(Succeed())
+	r.remote.Keys, r.remote.VolumeID, r.config.Shards = v.Keys, r.id.String(), slices.Clone(v.Client.Addresses)
 	r.configure(func(config *engine.Config) { config.Capacity = capacity })
 	r.startEngine(ctx)
 	return r

@@ -13,30 +13,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/go-logr/logr"
 	. "github.com/onsi/gomega"
-	"github.com/spf13/cobra"
-	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/ecvolume/ecvolume/internal/base/pki"
-	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/pkg/shardserver"
 )
-
-const runAsCommand = "ENGINE_TEST_COMMAND"
-
-func TestMain(m *testing.M) {
-	if os.Getenv(runAsCommand) != "" {
-		log.SetLogger(logr.Discard())
-		root := &cobra.Command{}
-		root.AddCommand(AttachCommand(), engine.Command())
-		os.Exit(program.Run(root))
-	}
-	m.Run()
-}
 
 func TestAnEngineThatCannotOpenItsVolumeSaysWhy(t *testing.T) {
 	g, dir, id := NewWithT(t), t.TempDir(), shardserver.NewVolumeID()

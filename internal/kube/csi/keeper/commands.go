@@ -69,6 +69,27 @@ func publisherFor(pod types.NamespacedName) (func(context.Context, string) error
 	}, nil
 }
 
+// HolderCommand runs a holder. It needs a container without the volumes' mounts: a process that ends with the last
+// reference to one would wait for I/O on a disk that only its own end can fail.
+func HolderCommand() *cobra.Command {
+	var dir string
+	command := &cobra.Command{
+		Use:   "holder",
+		Short: "Keep this node's disks alive while its keeper is replaced",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			h, err := startHolder(context.WithoutCancel(command.Context()), dir, log.Log)
+			if err == nil {
+				<-command.Context().Done()
+				h.awaitRelief()
+			}
+			return err
+		},
+	}
+	command.Flags().StringVar(&dir, "dir", engine.SocketDir, "directory that it shares with the keeper")
+	return command
+}
+
 // AttachCommand keeps one volume's disk, with no other holder, until its context ends and the disk has been let go.
 func AttachCommand() *cobra.Command {
 	var (

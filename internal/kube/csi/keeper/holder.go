@@ -23,17 +23,17 @@ import (
 const (
 	// disksDir has an empty file for each disk that is alive.
 	disksDir = "disks"
-	// holdersDir has each Holder's socket.
+	// holdersDir has each holder's socket.
 	holdersDir = "holders"
-	// leaveLock is held by a Holder while it decides to leave.
+	// leaveLock is held by a holder while it decides to leave.
 	leaveLock = "leave.lock"
 
 	syncInterval = 200 * time.Millisecond
 )
 
-// A Holder keeps the node's disks alive for as long as its process lives. The keeper has one and so has the node plugin,
+// A holder keeps the node's disks alive for as long as its process lives. The keeper has one, the node plugin's pod another,
 // and each gets from the others what it lacks.
-type Holder struct {
+type holder struct {
 	dir, socket string
 	log         logr.Logger
 	// yields has a token once another keeper has asked for the engines.
@@ -44,9 +44,9 @@ type Holder struct {
 	disks   map[string]*blockdev.Disk
 }
 
-// StartHolder starts one that runs until ctx ends. Its process should last until AwaitRelief has returned.
-func StartHolder(ctx context.Context, dir string, log logr.Logger) (*Holder, error) {
-	h := &Holder{
+// startHolder starts one that runs until ctx ends. Its process should last until awaitRelief has returned.
+func startHolder(ctx context.Context, dir string, log logr.Logger) (*holder, error) {
+	h := &holder{
 		dir: dir, socket: filepath.Join(dir, holdersDir, rand.Text()[:12]), log: log,
 		yields: make(chan struct{}, 1), disks: map[string]*blockdev.Disk{},
 	}
@@ -67,7 +67,7 @@ func StartHolder(ctx context.Context, dir string, log logr.Logger) (*Holder, err
 	go func() {
 		var last string
 		for pause.For(ctx, syncInterval) == nil {
-			if err := h.Sync(); err != nil && err.Error() != last {
+			if err := h.sync(); err != nil && err.Error() != last {
 				last = err.Error()
 				log.Error(err, "Cannot get hold of a disk")
 			}
@@ -78,20 +78,20 @@ func StartHolder(ctx context.Context, dir string, log logr.Logger) (*Holder, err
 
 func diskName(label string, inode uint64) string { return fmt.Sprintf("%s.%x", label, inode) }
 
-func (h *Holder) get(name string) *blockdev.Disk {
+func (h *holder) get(name string) *blockdev.Disk {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.disks[name]
 }
 
-func (h *Holder) held() map[string]*blockdev.Disk {
+func (h *holder) held() map[string]*blockdev.Disk {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return maps.Clone(h.disks)
 }
 
 // add takes a new disk, and has the others take it too.
-func (h *Holder) add(name string, disk *blockdev.Disk) error {
+func (h *holder) add(name string, disk *blockdev.Disk) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	err := os.WriteFile(filepath.Join(h.dir, disksDir, name), nil, 0o600)
@@ -101,13 +101,13 @@ func (h *Holder) add(name string, disk *blockdev.Disk) error {
 	return err
 }
 
-// remove has every Holder close a disk.
-func (h *Holder) remove(name string) {
+// remove has every holder close a disk.
+func (h *holder) remove(name string) {
 	_ = os.Remove(filepath.Join(h.dir, disksDir, name))
 	h.drop(name)
 }
 
-func (h *Holder) drop(name string) {
+func (h *holder) drop(name string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if disk := h.disks[name]; disk != nil {
@@ -116,7 +116,7 @@ func (h *Holder) drop(name string) {
 	delete(h.disks, name)
 }
 
-func (h *Holder) alive() (names []string, _ error) {
+func (h *holder) alive() (names []string, _ error) {
 	entries, err := os.ReadDir(filepath.Join(h.dir, disksDir))
 	for _, entry := range entries {
 		names = append(names, entry.Name())
@@ -124,8 +124,8 @@ func (h *Holder) alive() (names []string, _ error) {
 	return names, err
 }
 
-// Sync catches up with the others. If it succeeds, nobody has the disks that it lacks.
-func (h *Holder) Sync() error {
+// sync catches up with the others. If it succeeds, nobody has the disks that it lacks.
+func (h *holder) sync() error {
 	h.syncing.Lock()
 	defer h.syncing.Unlock()
 	// A disk that is added after this look is in neither list, or only in the second.
@@ -149,7 +149,7 @@ func (h *Holder) Sync() error {
 	return err
 }
 
-func (h *Holder) fetch(name string) error {
+func (h *holder) fetch(name string) error {
 	files, err := h.askPeers(name)
 	if files == nil {
 		return err
@@ -164,12 +164,12 @@ func (h *Holder) fetch(name string) error {
 	return nil
 }
 
-// AwaitRelief returns once the disks would outlast this process. Of two Holders that are told to stop together, one so
+// awaitRelief returns once the disks would outlast this process. Of two holders that are told to stop together, one so
 // waits for the other's replacement.
-func (h *Holder) AwaitRelief() {
+func (h *holder) awaitRelief() {
 	for waited := false; ; waited = true {
 		if unlock, err := tryLock(filepath.Join(h.dir, leaveLock)); err == nil {
-			// The socket goes before the next Holder may decide.
+			// The socket goes before the next holder may decide.
 			relieved := h.relieved()
 			if relieved {
 				_ = os.Remove(h.socket)
@@ -185,7 +185,7 @@ func (h *Holder) AwaitRelief() {
 	}
 }
 
-func (h *Holder) relieved() bool {
+func (h *holder) relieved() bool {
 	for name := range h.held() {
 		files, _ := h.askPeers(name)
 		if files == nil {

@@ -2,7 +2,7 @@
 //
 //	node     takes turns with other keepers at running them, and follows the operator's orders
 //	mount    one disk and its engines
-//	Holder   has a copy of each disk's files, so that they outlast any one pod
+//	holder   has a copy of each disk's files, so that they outlast any one pod
 //	gateway  passes requests from the network on to the engines
 package keeper
 

@@ -20,7 +20,7 @@ const (
 	pollInterval = 100 * time.Millisecond
 	// retryInterval paces what has failed, and gives a keeper that has asked for the engines time to take them.
 	retryInterval = time.Second
-	// lastToLeave lets the node plugin go first when a node shuts down, so that unmounting can still flush.
+	// lastToLeave lets the node plugin's pod go first when a node shuts down, so that unmounting can still flush.
 	lastToLeave = 2 * time.Second
 )
 
@@ -31,7 +31,7 @@ type node struct {
 	publish func(context.Context, string) error
 	log     logr.Logger
 
-	holder *Holder
+	holder *holder
 	term   atomic.Pointer[term]
 	// ready is set by its first term.
 	ready atomic.Bool
@@ -41,7 +41,7 @@ type node struct {
 func (n *node) run(stop context.Context) (err error) {
 	life, end := context.WithCancel(context.WithoutCancel(stop))
 	defer end()
-	if n.holder, err = StartHolder(life, n.dir, n.log); err != nil {
+	if n.holder, err = startHolder(life, n.dir, n.log); err != nil {
 		return err
 	}
 	go n.publishReports(life)
@@ -50,7 +50,7 @@ func (n *node) run(stop context.Context) (err error) {
 		if len(n.mounts()) > 0 {
 			time.Sleep(lastToLeave)
 		}
-		n.holder.AwaitRelief()
+		n.holder.awaitRelief()
 	})
 	for life.Err() == nil {
 		if err := n.takeTurn(life); err != nil {
@@ -65,7 +65,7 @@ func (n *node) run(stop context.Context) (err error) {
 // keeper takes over from an old one, which takes them back if the new one dies.
 func (n *node) takeTurn(ctx context.Context) error {
 	if !n.ready.Load() {
-		if err := n.holder.Sync(); err != nil {
+		if err := n.holder.sync(); err != nil {
 			return err
 		}
 		_, _ = n.holder.askPeers(yieldWord)

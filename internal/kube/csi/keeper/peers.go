@@ -25,7 +25,7 @@ const (
 	peerPatience = 3 * time.Second
 )
 
-func (h *Holder) answer(listener *net.UnixListener) {
+func (h *holder) answer(listener *net.UnixListener) {
 	for {
 		peer, err := listener.AcceptUnix()
 		if errors.Is(err, net.ErrClosed) {
@@ -39,7 +39,7 @@ func (h *Holder) answer(listener *net.UnixListener) {
 	}
 }
 
-func (h *Holder) answerPeer(peer *net.UnixConn) {
+func (h *holder) answerPeer(peer *net.UnixConn) {
 	defer func() { _ = peer.Close() }()
 	_ = peer.SetDeadline(time.Now().Add(peerPatience))
 	question := make([]byte, maxQuestion)
@@ -63,8 +63,8 @@ func (h *Holder) answerPeer(peer *net.UnixConn) {
 	_, _, _ = peer.WriteMsgUnix([]byte{0}, rights, nil)
 }
 
-// askPeers returns the first files that it is given. Without any, an error means that some Holder may have them.
-func (h *Holder) askPeers(question string) (_ *blockdev.Files, silence error) {
+// askPeers returns the first files that it is given. Without any, an error means that some holder may have them.
+func (h *holder) askPeers(question string) (_ *blockdev.Files, silence error) {
 	peers, silence := filepath.Glob(filepath.Join(h.dir, holdersDir, "*"))
 	for _, socket := range peers {
 		if socket == h.socket {

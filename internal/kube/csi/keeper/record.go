@@ -27,7 +27,7 @@ type record struct {
 	Handle     string `json:"handle"`
 	VolumeID   string `json:"volumeID"`
 	Generation uint32 `json:"generation"`
-	// Disk is its name among the Holders, once it has one.
+	// Disk is its name among the holders, once it has one.
 	Disk string `json:"disk,omitempty"`
 }
 

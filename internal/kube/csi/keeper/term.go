@@ -32,7 +32,7 @@ var (
 // A term is one keeper's time of running the node's engines.
 type term struct {
 	dir    string
-	holder *Holder
+	holder *holder
 	log    logr.Logger
 	began  int64
 	key    hpke.PrivateKey
@@ -55,13 +55,13 @@ type kept struct {
 }
 
 // beginTerm carries on with what the last keeper had.
-func beginTerm(ctx context.Context, dir string, holder *Holder, log logr.Logger) (*term, error) {
+func beginTerm(ctx context.Context, dir string, holder *holder, log logr.Logger) (*term, error) {
 	key, err := orders.NewKey()
 	if err != nil {
 		return nil, err
 	}
 	records, err := readRecords(dir)
-	if err := cmp.Or(err, holder.Sync()); err != nil {
+	if err := cmp.Or(err, holder.sync()); err != nil {
 		return nil, err
 	}
 	t := &term{dir: dir, holder: holder, log: log, began: time.Now().UnixNano(), key: key, engines: map[orders.EngineID]*kept{}}
