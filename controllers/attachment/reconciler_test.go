@@ -2,7 +2,8 @@ package attachment
 
 import (
 	"context"
-	"strconv"
+	"errors"
+	"fmt"
 	"testing"
 	"time"
 
@@ -10,7 +11,6 @@ import (
 	. "github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
-	schedulingv1 "k8s.io/api/scheduling/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/resource"
@@ -21,6 +21,7 @@ import (
 	metrics "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/orders"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/test/testenv"
 )
@@ -44,13 +45,10 @@ var _ = BeforeSuite(func(ctx SpecContext) {
 	Expect(err).NotTo(HaveOccurred())
 	DeferCleanup(env.Stop)
 	api = env.Client
-	Eventually(ctx, func() error {
-		return api.Get(ctx, client.ObjectKey{Name: "system-node-critical"}, &schedulingv1.PriorityClass{})
-	}).Should(Succeed())
 	manager, err := ctrl.NewManager(env.Config, ctrl.Options{Metrics: metrics.Options{BindAddress: "0"}})
 	Expect(err).NotTo(HaveOccurred())
 	cached = manager.GetClient()
-	Expect(Setup(ctx, manager, Options{Namespace: system, Image: "image"})).To(Succeed())
+	Expect(Setup(ctx, manager, Options{Namespace: system})).To(Succeed())
 	running, stop := context.WithCancel(context.Background())
 	DeferCleanup(stop)
 	go func() {
@@ -93,11 +91,9 @@ var _ = Describe("A VolumeAttachment", func() {
 		name       string
 		volume     *v1alpha1.ECVolume
 		attachment *storagev1.VolumeAttachment
-		pod        *corev1.Pod
+		keys       *corev1.Secret
+		keeper     *playedKeeper
 	)
-	haveGeneration := func(generation string) OmegaMatcher {
-		return HaveField("ObjectMeta.Annotations", HaveKeyWithValue(generationAnnotation, generation))
-	}
 	attachPV := func(ctx context.Context, pv string) {
 		attachment = &storagev1.VolumeAttachment{
 			ObjectMeta: metav1.ObjectMeta{Name: name},
@@ -106,22 +102,20 @@ var _ = Describe("A VolumeAttachment", func() {
 			},
 		}
 		Expect(api.Create(ctx, attachment)).To(Succeed())
-		pod = &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: system, Name: podName(attachment)}}
 	}
 	attach := func(ctx context.Context) { attachPV(ctx, name) }
-	// serve plays the kubelet.
-	serve := func(ctx context.Context) (generation string) {
-		Eventually(ctx, func(g Gomega) {
-			next := &corev1.Pod{}
-			g.Expect(api.Get(ctx, client.ObjectKeyFromObject(pod), next)).To(Succeed())
-			g.Expect(next.UID).NotTo(Equal(pod.UID))
-			pod = next
-		}).Should(Succeed())
-		setPodStatus(ctx, pod, corev1.PodStatus{Phase: corev1.PodRunning, ContainerStatuses: []corev1.ContainerStatus{{Name: "engine", Ready: true}}})
-		generation = pod.Annotations[generationAnnotation]
+	serve := func(ctx context.Context) orders.Spec {
+		GinkgoHelper()
+		spec := keeper.takeOrder(ctx)
 		Eventually(ctx, fresh(attachment)).Should(HaveField("Status",
-			storagev1.VolumeAttachmentStatus{Attached: true, AttachmentMetadata: map[string]string{"generation": generation, "pv": name}}))
-		return generation
+			storagev1.VolumeAttachmentStatus{Attached: true, AttachmentMetadata: map[string]string{"generation": fmt.Sprint(spec.Generation), "pv": name}}))
+		return spec
+	}
+	engine := func(ctx context.Context) (*Engine, error) {
+		return FindEngine(ctx, api, system, client.ObjectKeyFromObject(volume))
+	}
+	beAt := func(ip string) OmegaMatcher {
+		return WithTransform(func(e *Engine) string { return e.Address(1) }, Equal(ip+":1"))
 	}
 	consumer := func(ctx context.Context, node, claim string, owners ...metav1.OwnerReference) *corev1.Pod {
 		pod := &corev1.Pod{
@@ -142,14 +136,18 @@ var _ = Describe("A VolumeAttachment", func() {
 		Expect(api.Create(ctx, &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name}})).To(Succeed())
 		volume = &v1alpha1.ECVolume{ObjectMeta: metav1.ObjectMeta{Namespace: users, Name: name}, Spec: v1alpha1.ECVolumeSpec{
 			N: 2, K: 1, Capacity: size,
-			PriorityClassName: "from-the-spec", NodeSelector: map[string]string{"from-the-spec": "x"},
-			Tolerations: []corev1.Toleration{{Key: "from-the-spec"}}, ImagePullSecrets: []corev1.LocalObjectReference{{Name: "from-the-spec"}},
 		}}
 		Expect(api.Create(ctx, volume)).To(Succeed())
 		volume.Status = v1alpha1.ECVolumeStatus{
 			VolumeID: "id", Capacity: &size, AttachmentGeneration: 4, Shards: []v1alpha1.ShardStatus{{Address: "a:1"}, {Index: 1}},
 		}
 		Expect(api.Status().Update(ctx, volume)).To(Succeed())
+		keys = &corev1.Secret{
+			ObjectMeta: metav1.ObjectMeta{Namespace: system, Name: names.AttachmentSecret(string(volume.UID)), Labels: volumeLabels(client.ObjectKeyFromObject(volume))},
+			Data:       map[string][]byte{names.KeyKey: []byte("key of " + name)},
+		}
+		Expect(api.Create(ctx, keys)).To(Succeed())
+		keeper = playKeeper(ctx, system, name, "127.0.0.2")
 		Expect(api.Create(ctx, &corev1.PersistentVolume{ObjectMeta: metav1.ObjectMeta{Name: name}, Spec: corev1.PersistentVolumeSpec{
 			Capacity:    corev1.ResourceList{corev1.ResourceStorage: size},
 			AccessModes: []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
@@ -160,35 +158,78 @@ var _ = Describe("A VolumeAttachment", func() {
 		}})).To(Succeed())
 	})
 
-	It("gets a pod that takes nothing from the spec, and follows the status", func(ctx SpecContext) {
+	It("gives its keys to its own node's keeper alone, and has the engine follow the volume", func(ctx SpecContext) {
+		elsewhere, impostor := playKeeper(ctx, system, "elsewhere", "127.0.0.3"), playKeeper(ctx, users, name, "127.0.0.4")
 		attach(ctx)
-		serve(ctx)
-		Expect(pod.String()).To(And(ContainSubstring(names.AttachmentSecret(string(volume.UID))), Not(ContainSubstring("from-the-spec"))))
-		Expect(metav1.IsControlledBy(pod, attachment)).To(BeTrue())
+		Expect(serve(ctx)).To(And(HaveField("Handle", users+"/"+name), HaveField("Keys.Key", BeEquivalentTo("key of "+name))))
+		Eventually(ctx, keeper.orders).Should(HaveField("Run", BeEmpty()))
+		Eventually(ctx, engine).Should(And(beAt("127.0.0.2"), HaveField("Serves", true)))
 
 		volume.Status.Shards[1].Address, volume.Status.Capacity = "b:2", new(resource.MustParse("2Gi"))
 		Expect(api.Status().Update(ctx, volume)).To(Succeed())
-		Eventually(ctx, fresh(pod)).Should(HaveField("ObjectMeta.Annotations",
-			HaveKeyWithValue(configAnnotation, `{"shards":["a:1","b:2"],"capacity":2147483648}`)))
+		Expect(keeper.takeOrder(ctx).Config).To(MatchJSON(`{"shards":["a:1","b:2"],"capacity":2147483648,"trimInterval":86400000000000}`))
+		volume.Spec.Mount = v1alpha1.MountSpec{MaxIOPS: 10, MaxBandwidth: new(resource.MustParse("1Mi")), IODeadline: &metav1.Duration{Duration: time.Minute}}
+		Expect(api.Update(ctx, volume)).To(Succeed())
+		Expect(keeper.takeOrder(ctx).Config).To(ContainSubstring(`"limits":{"iops":10,"bandwidth":1048576,"deadline":60000000000}`))
+		keys.Data[names.KeyKey] = []byte("renewed")
+		Expect(api.Update(ctx, keys)).To(Succeed())
+		Expect(keeper.takeOrder(ctx).Keys.Key).To(BeEquivalentTo("renewed"))
+		Expect(elsewhere.orders(ctx)).To(BeZero())
+		Expect(impostor.orders(ctx)).To(BeZero())
 	})
 
-	It("is released only after its pod, and the next one has a higher generation", func(ctx SpecContext) {
+	It("is released only after its engine, and the next one has a higher generation", func(ctx SpecContext) {
 		attach(ctx)
-		first := serve(ctx)
-		Expect(strconv.Atoi(first)).To(BeNumerically(">", 4))
-		budget := &policyv1.PodDisruptionBudget{}
-		Expect(api.Get(ctx, client.ObjectKeyFromObject(pod), budget)).To(Succeed())
-
+		first := serve(ctx).Generation
+		Expect(first).To(BeNumerically(">", 4))
 		Expect(api.Delete(ctx, attachment)).To(Succeed())
-		Eventually(ctx, fresh(pod)).Should(And(beDeleted, haveGeneration(first)))
 		Consistently(ctx, fresh(attachment)).WithTimeout(300 * time.Millisecond).Should(beDeleted)
-		Expect(api.Delete(ctx, pod, client.GracePeriodSeconds(0))).To(Succeed())
+		keeper.takeStop(ctx)
 		awaitGone(ctx, attachment)
-		awaitGone(ctx, budget)
+		Expect(engine(ctx)).To(BeNil())
 
 		attach(ctx)
-		previous, _ := strconv.Atoi(first)
-		Expect(strconv.Atoi(serve(ctx))).To(BeNumerically(">", previous))
+		Expect(serve(ctx).Generation).To(BeNumerically(">", first))
+	})
+
+	It("goes on through a change of keepers, and not through its node's restart", func(ctx SpecContext) {
+		attach(ctx)
+		first, served := serve(ctx), consumer(ctx, name, name, replicaSet)
+		Expect(api.Delete(ctx, keeper.pod, client.GracePeriodSeconds(0))).To(Succeed())
+		keeper = playKeeper(ctx, system, name, "127.0.0.5", keeper.report.Engines...)
+		Eventually(ctx, engine).Should(And(beAt("127.0.0.5"), HaveField("Serves", true)))
+		Expect(fresh(served)(ctx)).NotTo(beDeleted)
+
+		keeper = playKeeper(ctx, system, name, "127.0.0.6")
+		Expect(serve(ctx).Generation).To(Equal(first.Generation + 1))
+		Expect(fresh(served)(ctx)).To(beDeleted)
+	})
+
+	It("has an engine stopped that nothing is attached for", func(ctx SpecContext) {
+		keeper.say(ctx, orders.Engine{ID: "left over", Ready: true})
+		keeper.takeStop(ctx)
+	})
+
+	It("keeps a pod of the first release to its end, and then turns to the keeper", func(ctx SpecContext) {
+		pod := &corev1.Pod{
+			ObjectMeta: metav1.ObjectMeta{
+				Namespace: system, Name: podName(&storagev1.VolumeAttachment{ObjectMeta: metav1.ObjectMeta{Name: name}}), Annotations: map[string]string{generationAnnotation: "4"},
+			},
+			Spec: corev1.PodSpec{NodeName: name, Containers: []corev1.Container{{Name: "engine", Image: "first"}}},
+		}
+		budget := &policyv1.PodDisruptionBudget{ObjectMeta: metav1.ObjectMeta{Namespace: system, Name: pod.Name}}
+		Expect(errors.Join(api.Create(ctx, budget), api.Create(ctx, pod))).To(Succeed())
+		setPodStatus(ctx, pod, corev1.PodStatus{Phase: corev1.PodRunning, ContainerStatuses: []corev1.ContainerStatus{{Name: "engine", Ready: true}}})
+		Eventually(ctx, func() error { return cached.Get(ctx, client.ObjectKeyFromObject(pod), &corev1.Pod{}) }).Should(Succeed())
+		attach(ctx)
+		Eventually(ctx, fresh(pod)).Should(HaveField("ObjectMeta.Annotations", HaveKeyWithValue(configAnnotation, HavePrefix(`{"shards":["a:1",""]`))))
+		Expect(keeper.orders(ctx)).To(BeZero())
+
+		Expect(api.Delete(ctx, pod, client.GracePeriodSeconds(0))).To(Succeed())
+		// Any news will do: this pod has no owner to wake.
+		keeper.say(ctx, orders.Engine{ID: "left over"})
+		Expect(serve(ctx).Generation).To(BeEquivalentTo(5))
+		awaitGone(ctx, budget)
 	})
 
 	It("restarts just the pods that a lost engine served, and that something will replace", func(ctx SpecContext) {
@@ -196,14 +237,15 @@ var _ = Describe("A VolumeAttachment", func() {
 		first := serve(ctx)
 		served, bare := consumer(ctx, name, name, replicaSet), consumer(ctx, name, name)
 		elsewhere, other := consumer(ctx, "elsewhere", name, replicaSet), consumer(ctx, name, "other", replicaSet)
-		Expect(api.Delete(ctx, pod, client.GracePeriodSeconds(0))).To(Succeed())
+		keeper.fail(ctx)
+		keeper.takeStop(ctx)
 
-		Expect(serve(ctx)).NotTo(Equal(first))
+		Expect(serve(ctx).Generation).To(BeNumerically(">", first.Generation))
 		Expect(fresh(served)(ctx)).To(beDeleted)
 		for _, spared := range []*corev1.Pod{bare, elsewhere, other} {
 			Expect(fresh(spared)(ctx)).NotTo(beDeleted)
 		}
-		Eventually(ctx, eventsOf(bare)).Should(ContainElement(HaveField("Reason", "AttachmentLost")))
+		Eventually(ctx, eventsOf(bare)).Should(ContainElement(And(HaveField("Reason", "AttachmentLost"), HaveField("Message", ContainSubstring("it was fenced")))))
 	})
 
 	It("restarts a running pod, but not a waiting one, when it is deleted by hand", func(ctx SpecContext) {
@@ -212,7 +254,7 @@ var _ = Describe("A VolumeAttachment", func() {
 		running, waiting := consumer(ctx, name, name, replicaSet), consumer(ctx, name, name, replicaSet)
 		setPodStatus(ctx, running, corev1.PodStatus{Conditions: []corev1.PodCondition{{Type: corev1.PodReadyToStartContainers, Status: corev1.ConditionTrue}}})
 		Expect(api.Delete(ctx, attachment)).To(Succeed())
-		Eventually(ctx, fresh(pod)).Should(beDeleted)
+		keeper.takeStop(ctx)
 		Expect(fresh(running)(ctx)).To(beDeleted)
 		Expect(fresh(waiting)(ctx)).NotTo(beDeleted)
 	})
@@ -227,13 +269,14 @@ var _ = Describe("A VolumeAttachment", func() {
 		attachPV(ctx, pv.Name)
 		Eventually(ctx, fresh(attachment)).Should(HaveField("Status.AttachError", HaveField("Message", ContainSubstring("belongs to PV "+name))))
 		Expect(fresh(attachment)(ctx)).To(HaveField("ObjectMeta.Finalizers", BeEmpty()))
-		Expect(api.Get(ctx, client.ObjectKeyFromObject(pod), &corev1.Pod{})).To(MatchError(apierrors.IsNotFound, "IsNotFound"))
+		Expect(keeper.orders(ctx)).To(BeZero())
 
 		served := consumer(ctx, name, name, replicaSet)
 		serve(ctx)
 		Expect(fresh(pv)(ctx)).To(HaveField("ObjectMeta.Annotations", BeEmpty()))
-		Expect(api.Delete(ctx, pod, client.GracePeriodSeconds(0))).To(Succeed())
+		keeper.fail(ctx)
 		Eventually(ctx, fresh(served)).Should(beDeleted)
+		keeper.takeStop(ctx)
 		serve(ctx)
 		Expect(fresh(waiting)(ctx)).NotTo(beDeleted)
 	})

@@ -3,8 +3,10 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,11 +30,16 @@ done`
 
 // databaseLog is what one pod of databaseScript has logged.
 type databaseLog struct {
-	pod          string
-	commits      int
-	lastID       int
-	longestPause time.Duration
-	errors       []string
+	pod     string
+	commits int
+	lastID  int
+	// pauses has the time before each commit.
+	pauses []time.Duration
+	errors []string
+}
+
+func (l databaseLog) longestPauseSince(commits int) time.Duration {
+	return slices.Max(l.pauses[commits:])
 }
 
 func (a *mountedApp) databaseLog(ctx context.Context) databaseLog {
@@ -45,10 +52,8 @@ func (a *mountedApp) databaseLog(ctx context.Context) databaseLog {
 			log.errors = append(log.errors, line)
 			continue
 		}
-		if log.commits++; log.commits > 1 {
-			log.longestPause = max(log.longestPause, time.Duration((at-previous)*float64(time.Second)))
-		}
-		previous = at
+		log.pauses = append(log.pauses, time.Duration((at-cmp.Or(previous, at))*float64(time.Second)))
+		log.commits, previous = log.commits+1, at
 	}
 	return log
 }

@@ -16,16 +16,16 @@ import (
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 
+// runMovableDatabase leaves the database free to move between two nodes that hold no shard.
+func (a *mountedApp) runMovableDatabase(ctx context.Context, volume string) (node string) {
+	a.applyVolume(ctx, volume)
+	a.run(ctx, mountingPod(databaseScript, nodesWithoutShards(ctx, a.awaitRedundant(ctx))[:2]...))
+	return a.pod.Spec.NodeName
+}
+
 var _ = Describe("A mounted volume", Label("mounting"), func() {
 	var app *mountedApp
 	BeforeEach(func(ctx SpecContext) { app = newMountedApp(ctx) })
-
-	// runMovableDatabase leaves the database free to move between two nodes that hold no shard.
-	runMovableDatabase := func(ctx context.Context) (node string) {
-		app.applyVolume(ctx, smallVolume)
-		app.run(ctx, mountingPod(databaseScript, nodesWithoutShards(ctx, app.awaitRedundant(ctx))[:2]...))
-		return app.pod.Spec.NodeName
-	}
 
 	// awaitMove waits until Kubernetes has let go of the pod, and reports how long the new mount then takes.
 	awaitMove := func(ctx context.Context) {
@@ -50,7 +50,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 			HaveField("Status.Shards", Not(ContainElement(HaveField("Node", victim.Node)))),
 		))
 		log := app.awaitCommits(ctx)
-		AddReportEntry("longest pause between commits", log.longestPause.Round(100*time.Millisecond))
+		AddReportEntry("longest pause between commits", log.longestPauseSince(0).Round(100*time.Millisecond))
 
 		By("checking that the kubelet gets the mount's statistics and health")
 		for _, call := range []string{"NodeGetVolumeStats", "NodeGetVolumeHealth"} {
@@ -67,7 +67,7 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 	})
 
 	It("moves with all that was synced when its node loses power and is deleted", Serial, func(ctx SpecContext) {
-		node := runMovableDatabase(ctx)
+		node := app.runMovableDatabase(ctx, smallVolume)
 		log := app.awaitCommits(ctx)
 		cluster.PowerOff(ctx, node)
 		cluster.MustKubectl(ctx, "delete", "node", node)
@@ -75,77 +75,21 @@ var _ = Describe("A mounted volume", Label("mounting"), func() {
 		app.verifyDatabase(ctx, log, app.awaitCommits(ctx))
 	})
 
-	It("moves when its node is out of service, and the writer that comes back changes nothing", Label("essential"), Serial, func(ctx SpecContext) {
-		node := runMovableDatabase(ctx)
-		oldPod, before := string(app.pod.UID), app.awaitCommits(ctx)
-		cluster.CutOff(ctx, node)
+	It("moves when its node is out of service", Serial, func(ctx SpecContext) {
+		node := app.runMovableDatabase(ctx, smallVolume)
+		log := app.awaitCommits(ctx)
+		cluster.PowerOff(ctx, node)
 		cluster.AwaitNotReady(ctx, node)
 		cluster.MustKubectl(ctx, "taint", "node", node, corev1.TaintNodeOutOfService+"=nodeshutdown:NoExecute")
 		DeferCleanup(func(ctx context.Context) {
 			cluster.MustKubectl(ctx, "taint", "node", node, corev1.TaintNodeOutOfService+"-")
 		})
 		awaitMove(ctx)
-		app.verifyDatabase(ctx, before, app.awaitCommits(ctx))
-		attachmentPod := app.attachmentPod(ctx).UID
-
-		By("letting the old writer, whose file system is still mounted, reach the shards again")
-		mounts := func() (string, error) { return cluster.OnNode(ctx, node, "cat", "/proc/mounts") }
-		Expect(mounts()).To(ContainSubstring(oldPod))
-		cluster.Reconnect(ctx, node)
-		Eventually(ctx, mounts).ShouldNot(ContainSubstring(oldPod))
-		after := app.awaitCommits(ctx)
-		Expect(app.attachmentPod(ctx).UID).To(Equal(attachmentPod), "the rightful writer was fenced")
-
-		app.stop(ctx)
-		app.run(ctx, mountingPod(idleScript, cluster.ControlPlane))
-		app.verifyDatabase(ctx, before, after)
-	})
-
-	It("is not disturbed by restarts of the node plugin and the operator", Serial, func(ctx SpecContext) {
-		node := runMovableDatabase(ctx)
-		app.awaitCommits(ctx)
-		attachmentPod := app.attachmentPod(ctx).UID
-		system := func(args ...string) string {
-			return cluster.MustKubectl(ctx, append([]string{"--namespace", cluster.OperatorNamespace}, args...)...)
-		}
-		Expect(system("delete", "pods", "--selector", "app.kubernetes.io/component=csi-node", "--field-selector", "spec.nodeName="+node)).
-			To(ContainSubstring("deleted"))
-		cluster.RestartOperator(ctx)
-
-		By("waiting for proof that the new operator is at work")
-		system("delete", "pdb", app.attachmentPod(ctx).Name)
-		Eventually(ctx, func() string { return system("get", "pdb") }).Should(ContainSubstring(app.attachmentPod(ctx).Name))
-		system("rollout", "status", "daemonset/ecvolume-csi-node")
-		app.verifyDatabase(ctx, app.awaitCommits(ctx))
-		Expect(app.attachmentPod(ctx).UID).To(Equal(attachmentPod))
-
-		By("having the new plugin unmount what the old one mounted")
-		awaitGone := app.noteTraces(ctx)
-		app.stop(ctx)
-		awaitGone()
-	})
-
-	It("comes back by itself, with all that was synced, when its attachment pod is killed or deleted", func(ctx SpecContext) {
-		app.applyVolume(ctx, smallVolume)
-		app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
-		first := app.awaitCommits(ctx)
-		app.awaitCondition(ctx, v1alpha1.ConditionResponsive, "Responsive")
-
-		killPod(ctx, client.ObjectKeyFromObject(app.attachmentPod(ctx)))
-		start := time.Now()
-		app.awaitPod(ctx)
-		AddReportEntry("from the kill to a running pod", time.Since(start).Round(100*time.Millisecond))
-		second := app.awaitCommits(ctx)
-		app.verifyDatabase(ctx, first, second)
-
-		Expect(cluster.Client.Delete(ctx, app.attachmentPod(ctx))).To(Succeed())
-		app.awaitPod(ctx)
-		app.verifyDatabase(ctx, first, second, app.awaitCommits(ctx))
-		Expect(app.mustShell(ctx, "cat /data/last-write")).To(Equal(second.pod), "a deleted attachment pod serves its consumer to the end")
+		app.verifyDatabase(ctx, log, app.awaitCommits(ctx))
 	})
 
 	It("lets its node drain, and outlives its consumer's last write", Serial, func(ctx SpecContext) {
-		node := runMovableDatabase(ctx)
+		node := app.runMovableDatabase(ctx, smallVolume)
 		log := app.awaitCommits(ctx)
 		DeferCleanup(func(ctx context.Context) { cluster.MustKubectl(ctx, "uncordon", node) })
 		cluster.MustKubectl(ctx, "drain", node, "--ignore-daemonsets", "--timeout", cluster.Patience.String())

@@ -19,6 +19,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/ecvolume/ecvolume/api/v1alpha1"
+	"github.com/ecvolume/ecvolume/internal/kube/csi"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
@@ -179,35 +181,66 @@ func (a *mountedApp) attachments(ctx context.Context) ([]storagev1.VolumeAttachm
 	return list.Items, err
 }
 
-func (a *mountedApp) attachmentPod(ctx context.Context) *corev1.Pod {
+// nodePods returns those of a DaemonSet on the application's node.
+func (a *mountedApp) nodePods(ctx context.Context, component string) ([]corev1.Pod, error) {
+	var pods corev1.PodList
+	err := cluster.Client.List(ctx, &pods, client.InNamespace(cluster.OperatorNamespace),
+		client.MatchingLabels{names.ComponentLabel: component}, client.MatchingFields{"spec.nodeName": a.pod.Spec.NodeName})
+	return pods.Items, err
+}
+
+// nodePod waits until there is just one, which is ready.
+func (a *mountedApp) nodePod(ctx context.Context, component string) *corev1.Pod {
+	GinkgoHelper()
+	var pods []corev1.Pod
+	Eventually(ctx, func() (_ []corev1.Pod, err error) { pods, err = a.nodePods(ctx, component); return pods, err }).Should(ConsistOf(And(
+		HaveField("DeletionTimestamp", BeNil()), HaveField("Status.ContainerStatuses", And(Not(BeEmpty()), HaveEach(HaveField("Ready", true)))))))
+	return &pods[0]
+}
+
+// generation is that of the volume's one attachment. It stays the same for as long as the mount does.
+func (a *mountedApp) generation(ctx context.Context) string {
+	GinkgoHelper()
+	attachments, err := a.attachments(ctx)
+	Expect(attachments, err).To(HaveLen(1))
+	Expect(attachments[0].Status.AttachmentMetadata).To(HaveKey(csi.GenerationKey))
+	return attachments[0].Status.AttachmentMetadata[csi.GenerationKey]
+}
+
+// engineProcess is a pattern for the command line of the volume's engine.
+func (a *mountedApp) engineProcess() string { return "engine --name=" + a.namespace + "/" }
+
+// attachmentPods returns those of the first release.
+func (a *mountedApp) attachmentPods(ctx context.Context) []corev1.Pod {
 	GinkgoHelper()
 	var pods corev1.PodList
 	Expect(cluster.Client.List(ctx, &pods, client.InNamespace(cluster.OperatorNamespace),
 		client.MatchingLabels{names.NamespaceLabel: a.namespace})).To(Succeed())
-	Expect(pods.Items).To(HaveLen(1))
-	return &pods.Items[0]
+	return pods.Items
 }
 
 // noteTraces returns a function that waits until the pod's node holds nothing of the present mount.
 func (a *mountedApp) noteTraces(ctx context.Context) (awaitGone func()) {
 	GinkgoHelper()
-	node, attachmentPod := a.pod.Spec.NodeName, a.attachmentPod(ctx)
+	node := a.pod.Spec.NodeName
 	device := a.mustShell(ctx, "findmnt --noheadings --output SOURCE /data")
 	Expect(device).To(HavePrefix("/dev/loop"))
 	// A loop device's number is reused; its sequence number changes when it is freed.
 	sequence := path.Join("/sys/block", path.Base(device), "diskseq")
 	before, err := cluster.OnNode(ctx, node, "cat", sequence)
 	Expect(err).NotTo(HaveOccurred())
-	socket := attachmentPod.Spec.Containers[0].StartupProbe.Exec.Command[2]
-	Expect(cluster.OnNode(ctx, node, "ls", socket)).To(Equal(socket))
+	attachments, err := a.attachments(ctx)
+	Expect(attachments, err).To(HaveLen(1))
+	key := engine.VolumeKey(a.namespace + "/" + attachments[0].Labels[names.VolumeLabel])
+	files := func() (string, error) { return cluster.OnNode(ctx, node, "find", engine.SocketDir) }
+	Eventually(ctx, files).Should(ContainSubstring(key))
 	return func() {
 		GinkgoHelper()
 		Eventually(ctx, func(g Gomega) {
 			g.Expect(cluster.OnNode(ctx, node, "cat", sequence)).NotTo(Equal(before), "%s is still attached", device)
 			g.Expect(cluster.OnNode(ctx, node, "cat", "/proc/mounts")).NotTo(ContainSubstring(string(a.pod.UID)))
-			g.Expect(cluster.OnNode(ctx, node, "ls", path.Dir(socket))).NotTo(ContainSubstring(path.Base(socket)))
-			g.Expect(cluster.Kubectl(ctx, "--namespace", cluster.OperatorNamespace, "get", "pods,pdb", "--output", "name")).
-				NotTo(ContainSubstring(attachmentPod.Name))
+			g.Expect(files()).NotTo(ContainSubstring(key))
+			g.Expect(cluster.OnNode(ctx, node, "ps", "-eo", "args")).NotTo(ContainSubstring(a.engineProcess()))
 		}).Should(Succeed())
 	}
 }

@@ -3,11 +3,17 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -71,21 +77,47 @@ func (a *mountedApp) query(ctx context.Context, sql string) string {
 	return a.kubectl(ctx, "exec", a.pod.Name, "--", "psql", "--username=postgres", "--quiet", "--tuples-only", "--no-align", "--command", sql)
 }
 
-var _ = Describe("The manual's PostgreSQL", Label("mounting"), func() {
-	It("keeps its commits when its attachment pod is killed", func(ctx SpecContext) {
+var _ = Describe("The manual's PostgreSQL", Label("mounting", "uninterrupted"), func() {
+	It("only pauses while its engine is killed again and again", func(ctx SpecContext) {
+		kills, err := strconv.Atoi(cmp.Or(os.Getenv("ENGINE_KILLS"), "10"))
+		Expect(err).NotTo(HaveOccurred())
 		app, node := newMountedApp(ctx), cluster.Workers(ctx)[0]
 		loadImage(ctx, "ecvolume-postgres", node)
 		app.startPostgres(ctx, node)
-		const summary = "SELECT count(*), md5(string_agg(body, '' ORDER BY id)) FROM commits"
-		app.query(ctx, "CREATE TABLE commits (id int PRIMARY KEY, body text)")
-		app.query(ctx, "DO $$ BEGIN FOR id IN 1..200 LOOP INSERT INTO commits VALUES (id, md5(random()::text)); COMMIT; END LOOP; END $$")
-		committed := app.query(ctx, summary)
-		Expect(committed).To(HavePrefix("200|"))
+		generation := app.generation(ctx)
+		app.kubectl(ctx, "exec", app.pod.Name, "--", "pgbench", "--username=postgres", "--initialize", "--quiet")
+		const load = `while [ ! -e /tmp/stop ]; do
+			pgbench --username=postgres --client=2 --transactions=50 --no-vacuum >/dev/null
+			echo done
+		done`
+		var rounds string
+		loaded := make(chan error, 1)
+		go func() {
+			var err error
+			rounds, err = app.shell(ctx, load)
+			loaded <- err
+		}()
 
-		killPod(ctx, client.ObjectKeyFromObject(app.attachmentPod(ctx)))
+		device := app.mustShell(ctx, "findmnt --noheadings --output SOURCE --target $PGDATA")
+		var pauses []time.Duration
+		for range kills {
+			pauses = append(pauses, app.killEngine(ctx, device))
+			time.Sleep(rand.N(300 * time.Millisecond))
+		}
+		app.mustShell(ctx, "touch /tmp/stop")
+		Eventually(ctx, loaded).Should(Receive(Succeed()))
+		slices.Sort(pauses)
+		AddReportEntry("median and longest pause", []time.Duration{pauses[len(pauses)/2], pauses[len(pauses)-1]})
+		Expect(app.generation(ctx)).To(Equal(generation))
+		Expect(app.kubectl(ctx, "logs", app.pod.Name)).NotTo(MatchRegexp("PANIC|ERROR|automatic recovery"))
+
+		By("reading it all back through another attachment")
+		app.kubectl(ctx, "scale", "statefulset/postgres", "--replicas=0")
+		Eventually(ctx, app.attachments).Should(BeEmpty())
+		app.kubectl(ctx, "scale", "statefulset/postgres", "--replicas=1")
 		app.awaitNewPostgres(ctx)
-		Expect(app.kubectl(ctx, "logs", app.pod.Name)).To(ContainSubstring("automatic recovery in progress"))
-		Expect(app.query(ctx, summary)).To(Equal(committed))
-		app.query(ctx, "CREATE EXTENSION amcheck; SELECT bt_index_check('commits_pkey', heapallindexed => true)")
+		Expect(app.query(ctx, "SELECT count(*), sum(delta) = (SELECT sum(abalance) FROM pgbench_accounts) FROM pgbench_history")).
+			To(Equal(fmt.Sprint(100*strings.Count(rounds, "done"), "|t")))
+		app.query(ctx, "CREATE EXTENSION amcheck; SELECT bt_index_check('pgbench_accounts_pkey', heapallindexed => true)")
 	})
 })

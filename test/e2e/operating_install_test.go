@@ -53,8 +53,8 @@ var _ = It("Either way of installing runs the volumes, and uninstalling keeps th
 	Expect(cluster.OperatorPods(ctx)).To(ConsistOf(HaveField("Spec", And(
 		HaveField("NodeName", cluster.ControlPlane),
 		HaveField("Containers", ConsistOf(HaveField("Args", ContainElement("--max-concurrent-repairs=2"))))))))
-	Expect(cluster.MustKubectl(ctx, "-n", cluster.OperatorNamespace, "get", "serviceaccount/ecvolume-csi-node",
-		"--output", "jsonpath={.imagePullSecrets[*].name}")).To(Equal("registry"))
+	Expect(cluster.MustKubectl(ctx, "-n", cluster.OperatorNamespace, "get", "daemonset/ecvolume-engines",
+		"--output", "jsonpath={.spec.template.spec.imagePullSecrets[*].name}")).To(Equal("registry"))
 	expectHealing(0)
 
 	By("uninstalling the chart, and applying install.yaml")

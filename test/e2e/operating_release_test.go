@@ -62,10 +62,10 @@ var _ = It("A cluster of the first release upgrades with its volumes mounted", L
 	By("reading it all back through today's engines")
 	for app := range volumes {
 		log := app.awaitCommits(ctx)
-		Expect(app.attachmentPod(ctx)).To(running(firstImage))
+		Expect(app.attachmentPods(ctx)).To(ConsistOf(running(firstImage)))
 		app.stop(ctx)
 		app.run(ctx, mountingPod(idleScript, cluster.ControlPlane))
-		Expect(app.attachmentPod(ctx)).To(running(cluster.Image))
+		Expect(app.attachmentPods(ctx)).To(BeEmpty())
 		app.verifyDatabase(ctx, log)
 	}
 

@@ -15,14 +15,14 @@ import (
 	"github.com/ecvolume/ecvolume/test/e2e/cluster"
 )
 
-var _ = It("A new image rolls through the shards one at a time, under a database that sees no error", Label("operating"), Serial, func(ctx SpecContext) {
+var _ = It("A new image takes over the mount and rolls through the shards one at a time, under a database that sees no error", Label("operating", "uninterrupted"), Serial, func(ctx SpecContext) {
 	app := newMountedApp(ctx)
 	// This volume could spare two shards, so only the operator's care keeps the roll to one.
 	app.applyVolume(ctx, "n: 5, k: 3, minWriteShards: 3, capacity: 320Mi")
 	app.run(ctx, mountingPod(databaseScript, cluster.ControlPlane))
 	v := testVolume{ObjectKey: app.key(), spec: app.awaitRedundant(ctx).Spec}
 	app.awaitCommits(ctx)
-	claims, attachmentPod := v.claimIdentities(ctx), app.attachmentPod(ctx).UID
+	claims, generation := v.claimIdentities(ctx), app.generation(ctx)
 
 	caughtUp := func(ctx context.Context) []corev1.Pod {
 		return slices.DeleteFunc(v.pods(ctx, names.ShardComponent), func(pod corev1.Pod) bool {
@@ -40,13 +40,13 @@ var _ = It("A new image rolls through the shards one at a time, under a database
 	stopWatching()
 
 	log := app.awaitCommits(ctx)
-	AddReportEntry("longest pause between commits", log.longestPause.Round(100*time.Millisecond))
-	Expect(app.attachmentPod(ctx).UID).To(Equal(attachmentPod))
+	AddReportEntry("longest pause between commits", log.longestPauseSince(0).Round(100*time.Millisecond))
+	Expect(app.generation(ctx)).To(Equal(generation))
+	Expect(app.nodePod(ctx, names.EnginesComponent).Spec.Containers).To(ConsistOf(HaveField("Image", image)))
 	Expect(v.claimIdentities(ctx)).To(ConsistOf(claims))
 
-	By("reading it all back through an attachment of the new image")
+	By("reading it all back from the shards")
 	app.stop(ctx)
 	app.run(ctx, mountingPod(idleScript, cluster.ControlPlane))
-	Expect(app.attachmentPod(ctx).Spec.Containers).To(ConsistOf(HaveField("Image", image)))
 	app.verifyDatabase(ctx, log)
 })

@@ -104,7 +104,8 @@ var _ = Describe("The chart", func() {
 			pods("system", "", And(container("ecvolume:2", "1Gi"), HaveField("Args", ContainElement("--max-concurrent-repairs=2"))))))
 		Expect(find[appsv1.Deployment](objects, "Deployment/ecvolume-csi-controller")).To(And(HaveField("Spec.Replicas", HaveValue(BeEquivalentTo(3))),
 			pods("system", "high", container("ecvolume:2", "2Gi"), container("provisioner:1", "3Gi"), container("resizer:1", "4Gi"), container("snapshotter:1", "6Gi"))))
-		Expect(find[appsv1.DaemonSet](objects, "DaemonSet/ecvolume-csi-node")).To(pods("apps", "higher", container("ecvolume:2", "5Gi")))
+		Expect(find[appsv1.DaemonSet](objects, "DaemonSet/ecvolume-csi-node")).To(pods("apps", "higher", container("ecvolume:2", "5Gi"), container("ecvolume:2", "5Gi")))
+		Expect(find[appsv1.DaemonSet](objects, "DaemonSet/ecvolume-engines")).To(pods("apps", "higher", container("ecvolume:2", "7Gi")))
 
 		Expect(find[storagev1.StorageClass](objects, "StorageClass/plain")).To(And(
 			HaveField("Parameters", map[string]string{"n": "6", "k": "4"}), HaveField("Annotations", BeEmpty()),
@@ -115,7 +116,7 @@ var _ = Describe("The chart", func() {
 			HaveField("AllowVolumeExpansion", HaveValue(BeFalse())), HaveField("ReclaimPolicy", HaveValue(BeEquivalentTo("Retain"))),
 			HaveField("VolumeBindingMode", HaveValue(BeEquivalentTo("WaitForFirstConsumer"))), HaveField("MountOptions", ConsistOf("noatime"))))
 
-		for _, name := range []string{"PodMonitor/ecvolume-operator", "PodMonitor/ecvolume", "PrometheusRule/ecvolume", "ConfigMap/ecvolume-dashboard"} {
+		for _, name := range []string{"PodMonitor/ecvolume-operator", "PodMonitor/ecvolume", "PodMonitor/ecvolume-engines", "PrometheusRule/ecvolume", "ConfigMap/ecvolume-dashboard"} {
 			Expect(objects).To(HaveKeyWithValue(name, HaveField("GetLabels()", HaveKeyWithValue("release", "prometheus"))))
 		}
 		alerts := parse(string(must(os.ReadFile(testenv.Path("config/prometheus/alerts.yaml")))))["/"]

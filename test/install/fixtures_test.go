@@ -6,6 +6,7 @@ import (
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	appsv1 "k8s.io/api/apps/v1"
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
@@ -22,6 +23,8 @@ import (
 	"github.com/ecvolume/ecvolume/controllers/attachment"
 	"github.com/ecvolume/ecvolume/controllers/claim"
 	"github.com/ecvolume/ecvolume/controllers/ecvolume"
+	"github.com/ecvolume/ecvolume/controllers/failover"
+	"github.com/ecvolume/ecvolume/internal/kube/csi/orders"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
 )
 
@@ -115,14 +118,16 @@ type mounting struct {
 	pv         *corev1.PersistentVolume
 	claim      *corev1.PersistentVolumeClaim
 	attachment *storagev1.VolumeAttachment
-	pod        *corev1.Pod
+	node       *corev1.Node
+	keeper     keeperPod
 }
 
 func startControllers() {
 	manager := must(ctrl.NewManager(operatorConfig, ctrl.Options{
 		Cache: ecvolume.CacheOptions(home), Metrics: metrics.Options{BindAddress: "0"}, Controller: config.Controller{SkipNameValidation: new(true)},
 	}))
-	Expect(attachment.Setup(ctx, manager, attachment.Options{Namespace: home, Image: image})).To(Succeed())
+	Expect(attachment.Setup(ctx, manager, attachment.Options{Namespace: home})).To(Succeed())
+	Expect(failover.Setup(manager)).To(Succeed())
 	Expect(claim.Setup(manager)).To(Succeed())
 	running, stop := context.WithCancel(ctx)
 	var done sync.WaitGroup
@@ -150,13 +155,46 @@ func mount() (m mounting) {
 	m.claim = await(&corev1.PersistentVolumeClaim{ObjectMeta: named(tenant, m.volume.Name)})
 	Expect(env.Client.Status().Patch(ctx, m.claim, merge(`{"status":{"phase":"Bound","capacity":{"storage":"1Gi"}}}`))).To(Succeed())
 
-	node := create(&corev1.Node{ObjectMeta: theirs("")})
-	m.attachment = create(newAttachment(names.Driver, pv.Name, node.Name))
-	var pods corev1.PodList
-	Eventually(func(g Gomega) {
-		g.Expect(env.Client.List(ctx, &pods, client.InNamespace(home), client.MatchingLabels{names.VolumeLabel: m.volume.Name})).To(Succeed())
-		g.Expect(pods.Items).To(HaveLen(1), "%v", await(m.attachment).Status.AttachError)
-	}).Should(Succeed())
-	m.pod = &pods.Items[0]
+	keys := ours(m.volume.Name, names.AttachmentSecret(string(m.volume.UID)), names.CredentialsComponent)
+	keys.Namespace, keys.Labels[names.NamespaceLabel] = home, tenant
+	create(tlsSecret(keys))
+	m.node = newNode(corev1.ConditionTrue)
+	m.keeper, m.attachment = startKeeper(m.node.Name), create(newAttachment(names.Driver, pv.Name, m.node.Name))
+	m.keeper.report()
+	Eventually(m.keeper.orders).Should(HaveField("Run", HaveLen(1)))
+	sealed := m.keeper.orders().Run[0]
+	m.keeper.report(orders.Engine{ID: sealed.ID, Spec: sealed.Digest, Ready: true})
+	Eventually(func() bool { return await(m.attachment).Status.Attached }).Should(BeTrue())
 	return m
+}
+
+func newNode(ready corev1.ConditionStatus) *corev1.Node {
+	node := create(&corev1.Node{ObjectMeta: theirs(""), Status: corev1.NodeStatus{Conditions: []corev1.NodeCondition{{Type: corev1.NodeReady, Status: ready}}}})
+	DeferCleanup(func() { Expect(env.Client.Delete(ctx, node)).To(Succeed()) })
+	return node
+}
+
+// A keeperPod is one of the installed DaemonSet, with its token.
+type keeperPod struct {
+	*corev1.Pod
+	api client.Client
+}
+
+func startKeeper(node string) keeperPod {
+	pod := podFrom(await(&appsv1.DaemonSet{ObjectMeta: named(home, "ecvolume-engines")}).Spec.Template, home)
+	pod.Spec.NodeName = node
+	return keeperPod{pod, must(client.New(startPod(pod), client.Options{}))}
+}
+
+func (k keeperPod) orders() orders.Orders {
+	return orders.Decode[orders.Orders](await(k.Pod).Annotations[orders.Annotation])
+}
+
+func (k keeperPod) report(engines ...orders.Engine) {
+	GinkgoHelper()
+	before := await(k.Pod).DeepCopy()
+	k.Annotations[orders.ReportAnnotation] = orders.Encode(orders.Report{
+		Term: 1, Key: must(orders.NewKey()).PublicKey().Bytes(), Obeyed: orders.Digest(k.Annotations[orders.Annotation]), Engines: engines,
+	})
+	Expect(k.api.Patch(ctx, k.Pod, client.MergeFrom(before))).To(Succeed())
 }

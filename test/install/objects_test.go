@@ -1,6 +1,8 @@
 package install
 
 import (
+	"time"
+
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	authorizationv1 "k8s.io/api/authorization/v1"
@@ -26,27 +28,66 @@ var _ = Describe("The operator's account", func() {
 
 	It("takes a volume through attaching, growing, a lost engine and deletion", func() {
 		m := mount()
-		Expect(env.Client.Status().Patch(ctx, m.pod, merge(`{"status":{"phase":"Running","containerStatuses":[{"name":"engine","ready":true}]}}`))).To(Succeed())
-		Eventually(func() bool { return await(m.attachment).Status.Attached }).Should(BeTrue())
-
 		Expect(env.Client.Status().Patch(ctx, m.volume, merge(`{"status":{"capacity":"2Gi"}}`))).To(Succeed())
 		Eventually(func() string { return await(m.claim).Spec.Resources.Requests.Storage().String() }).Should(Equal("2Gi"))
-		Eventually(func() map[string]string { return await(m.pod).Annotations }).Should(ContainElement(ContainSubstring("2147483648")))
 
 		app := appPod(m.claim.Name)
-		app.Spec.NodeName = m.pod.Spec.NodeName
+		app.Spec.NodeName = m.node.Name
 		create(app)
-		Expect(env.Client.Delete(ctx, m.pod, client.GracePeriodSeconds(0))).To(Succeed())
+		m.keeper.report()
 		Eventually(func() *metav1.Time { return await(app).DeletionTimestamp }).ShouldNot(BeNil())
 
 		Expect(env.Client.Delete(ctx, m.volume)).To(Succeed())
 		Expect(env.Client.Delete(ctx, m.attachment)).To(Succeed())
-		Eventually(func() *metav1.Time { return await(m.claim).DeletionTimestamp }).ShouldNot(BeNil())
+		Eventually(func() *metav1.Time { m.keeper.report(); return await(m.claim).DeletionTimestamp }).ShouldNot(BeNil())
 		Expect(env.Client.Patch(ctx, m.claim, merge(`{"metadata":{"finalizers":null}}`))).To(Succeed())
 		Eventually(func() *metav1.Time {
-			Expect(client.IgnoreNotFound(env.Client.Delete(ctx, m.pod, client.GracePeriodSeconds(0)))).To(Succeed())
+			m.keeper.report()
 			return await(m.pv).DeletionTimestamp
 		}).ShouldNot(BeNil())
+	})
+
+	It("fails a pod over from a silent node, and frees the volume of one that a person has deleted", func() {
+		m := mount()
+		newNode(corev1.ConditionTrue)
+		const foreign = "kubernetes.io/csi/example.com^disk"
+		inUse := func() []corev1.UniqueVolumeName { return await(m.node).Status.VolumesInUse }
+		fall := func(pods ...*corev1.Pod) {
+			for _, pod := range pods {
+				pod.Spec.NodeName = m.node.Name
+				create(pod)
+			}
+			Expect(env.Client.Status().Patch(ctx, m.node, merge(`{"status":{"volumesInUse":["kubernetes.io/csi/ecvolume.io^`+m.pv.Spec.CSI.VolumeHandle+`","`+foreign+`"],
+				"conditions":[{"type":"Ready","status":"Unknown","lastTransitionTime":"2020-01-01T00:00:00Z"}]}}`))).To(Succeed())
+		}
+		Expect(env.Client.Status().Patch(ctx, m.volume, merge(
+			`{"status":{"conditions":[{"type":"Ready","status":"True","reason":"Ready","message":"","lastTransitionTime":"2020-01-01T00:00:00Z"}]}}`))).To(Succeed())
+		app := appPod(m.claim.Name)
+		fall(app)
+		Consistently(inUse, time.Second).Should(HaveLen(2))
+		Expect(env.Client.Delete(ctx, app, client.GracePeriodSeconds(0))).To(Succeed())
+		Eventually(inUse).Should(ConsistOf(BeEquivalentTo(foreign)))
+
+		Expect(env.Client.Patch(ctx, m.volume, merge(`{"spec":{"mount":{"failover":true}}}`))).To(Succeed())
+		mixed := appPod(m.claim.Name, "another")
+		fall(mixed)
+		Consistently(inUse, time.Second).Should(HaveLen(2))
+		app = appPod(m.claim.Name)
+		fall(app)
+		Expect(env.Client.Delete(ctx, mixed, client.GracePeriodSeconds(0))).To(Succeed())
+		Eventually(inUse).Should(ConsistOf(BeEquivalentTo(foreign)))
+		Expect(env.Client.Get(ctx, client.ObjectKeyFromObject(app), app)).To(MatchError(apierrors.IsNotFound, "IsNotFound"))
+	})
+
+	It("changes nothing else of a node", func() {
+		node := newNode(corev1.ConditionTrue)
+		Expect(env.Client.Status().Patch(ctx, node, merge(`{"status":{"volumesInUse":["kubernetes.io/csi/example.com^disk"]}}`))).To(Succeed())
+		for _, patch := range []string{
+			`{"metadata":{"labels":{"a":"b"}}}`, `{"status":{"conditions":null}}`, `{"status":{"capacity":{"cpu":"9"}}}`, `{"status":{"volumesInUse":null}}`,
+			`{"status":{"volumesInUse":["kubernetes.io/csi/example.com^disk","kubernetes.io/csi/ecvolume.io^a/b"]}}`,
+		} {
+			Expect(operator.Status().Patch(ctx, node, merge(patch))).To(beRefused("its own volumes out"), patch)
+		}
 	})
 
 	// A patch would be a way to read: its answer is the whole object, and its errors quote values before any policy is asked.
@@ -184,4 +225,18 @@ var _ = It("The CSI controller's account changes a PVC's annotations and status,
 	Expect(csiController.Status().Patch(ctx, claim, merge(`{"status":{"capacity":{"storage":"1Gi"}}}`))).To(Succeed())
 	claim.Spec.VolumeName = "pv"
 	Expect(csiController.Update(ctx, claim)).To(beRefused("neither the spec nor the owners"))
+})
+
+var _ = It("A keeper's account changes its own report, and nothing else", func() {
+	own, other := startKeeper("one"), startKeeper("another")
+	own.report()
+	refused := beRefused("only the report on its own pod")
+	Expect(own.api.Patch(ctx, other.Pod, merge(`{"metadata":{"annotations":{"ecvolume.io/report":"{}"}}}`))).To(refused)
+	for _, patch := range []string{
+		`{"metadata":{"annotations":{"ecvolume.io/orders":"{}"}}}`, `{"metadata":{"annotations":null}}`, adoption, missingOwner, `{"spec":{"activeDeadlineSeconds":1}}`,
+	} {
+		Expect(own.api.Patch(ctx, own.Pod, merge(patch))).To(refused, patch)
+	}
+	Expect(may("ecvolume-engines", authorizationv1.ResourceAttributes{Verb: "get", Resource: "secrets", Namespace: home})).To(BeFalse())
+	Expect(may("ecvolume-engines", authorizationv1.ResourceAttributes{Verb: "patch", Resource: "pods", Namespace: tenant})).To(BeFalse())
 })

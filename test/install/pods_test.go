@@ -2,10 +2,10 @@ package install
 
 import (
 	"encoding/json"
-	"slices"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
@@ -135,56 +135,11 @@ var _ = Describe("A pod or a Job of the operator's", func() {
 		Eventually(try).WithArguments(unconfined).Should(HaveEach(Succeed()))
 	})
 
-	Context("that attaches a volume", Ordered, ContinueOnFailure, func() {
-		var engine *corev1.Pod
-		BeforeAll(func() {
-			real := mount().pod
-			engine = &corev1.Pod{ObjectMeta: theirs(home), Spec: real.Spec}
-			engine.Labels = real.Labels
-		})
-
-		It("is admitted", func() { Expect(tryEveryWay(engine)).To(HaveEach(Succeed())) })
-
-		const program = "may run only the engine"
-		DescribeTable("is refused with", func(why string, edit change) {
-			Expect(tryEveryWay(changed(engine, edit))).To(HaveEach(beRefused(why)))
-		},
-			Entry("another image", "only the operator's image", func(_ *pod, c *container) { c.Image = "other" }),
-			Entry("another image under another name", program, func(_ *pod, c *container) { c.Name, c.Image = "other", "other" }),
-			Entry("a shell", program, func(_ *pod, c *container) { c.Command = []string{"sh", "-c", "id"} }),
-			Entry("another subcommand", program, func(_ *pod, c *container) { c.Command[1] = "csi-node" }),
-			Entry("a device as its file", program, func(_ *pod, c *container) { c.Command = append(c.Command, "--socket=/run/ecvolume/../../dev/sda") }),
-			Entry("more arguments", program, func(_ *pod, c *container) { c.Args = []string{"--socket=/dev/sda"} }),
-			Entry("a shell as its probe", program, func(_ *pod, c *container) { c.StartupProbe.Exec.Command = []string{"sh", "-c", "id"} }),
-			Entry("a hook", program, func(_ *pod, c *container) {
-				c.Lifecycle = &corev1.Lifecycle{PostStart: &corev1.LifecycleHandler{Exec: &corev1.ExecAction{Command: []string{"id"}}}}
-			}),
-			Entry("a variable", program, func(_ *pod, c *container) { c.Env = []corev1.EnvVar{{Name: "PATH", Value: "/etc/ecvolume/tls"}} }),
-			Entry("a Secret over its program", mounts, func(_ *pod, c *container) {
-				c.VolumeMounts[slices.IndexFunc(c.VolumeMounts, func(m corev1.VolumeMount) bool { return m.Name == "tls" })].MountPath = "/usr/local/bin"
-			}),
-			Entry("the host's root", mounts, withVolume(hostVolume("/"))),
-			Entry("another Secret", mounts, withVolume(secretVolume("password"))),
-			Entry("the host's processes", host, func(p *pod, _ *container) { p.HostPID = true }),
-			Entry("the CSI controller's account", token, func(p *pod, _ *container) { p.ServiceAccountName = "ecvolume-csi-controller" }),
-		)
-
-		It("is refused in a tenant's namespace, and as a Job", func() {
-			elsewhere := changed(engine, func(p *pod, _ *container) {
-				p.ServiceAccountName, p.DeprecatedServiceAccount, p.PriorityClassName, p.Priority = "", "", "", nil
-			})
-			Expect(operator.Create(ctx, jobOf(elsewhere))).To(beRefused(mounts))
-			elsewhere.Namespace = tenant
-			Expect(operator.Create(ctx, elsewhere)).To(beRefused(mounts))
-		})
-
-		It("may have the image that its operator was given by a flag", func() {
-			flagged, other := must(client.New(startPodOf("ecvolume-operator", "--image=other"), client.Options{})), changed(engine, func(_ *pod, c *container) { c.Image = "other" })
-			Eventually(func() error {
-				return flagged.Create(ctx, changed(engine, func(_ *pod, c *container) { c.Image = "third" }), client.DryRunAll)
-			}).Should(beRefused("only the operator's image"))
-			Expect(flagged.Create(ctx, other.DeepCopy(), client.DryRunAll)).To(Succeed())
-			Expect(operator.Create(ctx, other, client.DryRunAll)).To(beRefused("only the operator's image"))
-		})
+	It("is refused a privilege in the operator's own namespace too", func() {
+		pod := podFrom(await(&appsv1.DaemonSet{ObjectMeta: named(home, "ecvolume-engines")}).Spec.Template, home)
+		for _, component := range []string{names.EnginesComponent, names.AttachmentComponent} {
+			pod.Labels[names.ComponentLabel] = component
+			Expect(operator.Create(ctx, pod.DeepCopy(), client.DryRunAll)).To(beRefused(token))
+		}
 	})
 })

@@ -22,6 +22,7 @@ var _ = Describe("The installed pods", func() {
 			await(&appsv1.Deployment{ObjectMeta: named(home, "ecvolume-operator")}).Spec.Template,
 			await(&appsv1.Deployment{ObjectMeta: named(home, "ecvolume-csi-controller")}).Spec.Template,
 			await(&appsv1.DaemonSet{ObjectMeta: named(home, "ecvolume-csi-node")}).Spec.Template,
+			await(&appsv1.DaemonSet{ObjectMeta: named(home, "ecvolume-engines")}).Spec.Template,
 		}
 	})
 

@@ -118,10 +118,13 @@ func podFrom(template corev1.PodTemplateSpec, namespace string) *corev1.Pod {
 }
 
 // startPodOf makes a pod of an installed Deployment, and returns the credentials that a kubelet would give it.
-func startPodOf(deployment string, args ...string) *rest.Config {
+func startPodOf(deployment string) *rest.Config {
 	GinkgoHelper()
-	pod := podFrom(await(&appsv1.Deployment{ObjectMeta: named(home, deployment)}).Spec.Template, home)
-	pod.Spec.Containers[0].Args = append(pod.Spec.Containers[0].Args, args...)
+	return startPod(podFrom(await(&appsv1.Deployment{ObjectMeta: named(home, deployment)}).Spec.Template, home))
+}
+
+func startPod(pod *corev1.Pod) *rest.Config {
+	GinkgoHelper()
 	Eventually(func() error { return env.Client.Create(ctx, pod) }).Should(Succeed())
 	token := &authenticationv1.TokenRequest{Spec: authenticationv1.TokenRequestSpec{
 		BoundObjectRef: &authenticationv1.BoundObjectReference{APIVersion: "v1", Kind: "Pod", Name: pod.Name},

@@ -50,6 +50,7 @@ func DescribeFailure(ctx context.Context) {
 	show("get", "nodes")
 	show("-n", OperatorNamespace, "get", "pods", "-o", "wide")
 	operatorLog, _ := Kubectl(ctx, "-n", OperatorNamespace, "logs", "deployment/ecvolume-operator")
+	keeperLogs, _ := Kubectl(ctx, "-n", OperatorNamespace, "logs", "--selector=app.kubernetes.io/component=engines", "--tail=-1", "--request-timeout=3s", "--ignore-errors")
 	for _, namespace := range namespaces {
 		show("-n", namespace, "get", "ecvolumes,ecsnapshots,ecbackups", "-o", "yaml")
 		show("-n", namespace, "get", "pods,pvc,jobs,pdb", "-o", "wide")
@@ -58,8 +59,8 @@ func DescribeFailure(ctx context.Context) {
 		for pod := range strings.FieldsSeq(pods) {
 			show("-n", namespace, "logs", "--tail", "20", "--request-timeout", "3s", pod)
 		}
-		GinkgoWriter.Println("\nThe operator's log:")
-		for line := range strings.Lines(operatorLog) {
+		GinkgoWriter.Println("\nThe logs of the operator and the engines:")
+		for line := range strings.Lines(operatorLog + "\n" + keeperLogs) {
 			if strings.Contains(line, namespace) {
 				GinkgoWriter.Print(line)
 			}

@@ -64,6 +64,22 @@ func Reconnect(ctx context.Context, nodes ...string) {
 	awaitReturn(ctx, nodes)
 }
 
+// Restart stops the kubelet or containerd on a node, and starts it again.
+func Restart(ctx context.Context, node, service string) {
+	GinkgoHelper()
+	mustBeSerial()
+	// The built-in cluster's nodes have no service manager.
+	const restart = `[ ! -d /run/systemd/system ] || exec systemctl restart "$0"
+		pid=$(pgrep --exact "$0")
+		mapfile -d '' arguments <"/proc/$pid/cmdline"
+		mapfile -d '' environment <"/proc/$pid/environ"
+		kill "$pid"
+		while [ -e "/proc/$pid" ]; do sleep 0.1; done
+		setsid --fork env -i "${environment[@]}" "${arguments[@]}" </dev/null &>>"/var/log/$0.log"`
+	Expect(OnNode(ctx, node, "bash", "-ec", restart, service)).To(BeEmpty())
+	awaitReturn(ctx, []string{node})
+}
+
 // AwaitNotReady waits until Kubernetes has noticed that the nodes are gone, which takes about 20 s.
 func AwaitNotReady(ctx context.Context, nodes ...string) {
 	GinkgoHelper()

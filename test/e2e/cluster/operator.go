@@ -66,9 +66,13 @@ func Upgrade(ctx context.Context) (image string) {
 func replaceImage(ctx context.Context, from, to string) {
 	GinkgoHelper()
 	for workload := range strings.FieldsSeq(MustKubectl(ctx, "-n", OperatorNamespace, "get", "deployments,daemonsets", "--output", "name")) {
-		container := MustKubectl(ctx, "-n", OperatorNamespace, "get", workload,
+		containers := MustKubectl(ctx, "-n", OperatorNamespace, "get", workload,
 			"--output", `jsonpath={.spec.template.spec.containers[?(@.image=="`+from+`")].name}`)
-		MustKubectl(ctx, "-n", OperatorNamespace, "set", "image", workload, container+"="+to)
+		args := []string{"-n", OperatorNamespace, "set", "image", workload}
+		for container := range strings.FieldsSeq(containers) {
+			args = append(args, container+"="+to)
+		}
+		MustKubectl(ctx, args...)
 		defer MustKubectl(ctx, "-n", OperatorNamespace, "rollout", "status", workload, "--timeout", Patience.String())
 	}
 }

@@ -22,6 +22,8 @@ csiNode:
   tolerations: [{key: apps, operator: Exists}]
   priorityClassName: higher
   resources: {limits: {memory: 5Gi}}
+engines:
+  resources: {limits: {memory: 7Gi}}
 storageClasses:
   - name: plain
     parameters: {n: 6, k: 4}

@@ -36,7 +36,7 @@ func soundCluster() *Snapshot {
 	}
 	available := appsv1.DeploymentStatus{AvailableReplicas: 1}
 	s.Deployments.Items = []appsv1.Deployment{{ObjectMeta: part(operatorComponent), Status: available}, {ObjectMeta: part(controllerComponent), Status: available}}
-	s.DaemonSets.Items = []appsv1.DaemonSet{{ObjectMeta: part(nodeComponent)}}
+	s.DaemonSets.Items = []appsv1.DaemonSet{{ObjectMeta: part(nodeComponent)}, {ObjectMeta: part(names.EnginesComponent)}}
 	s.Drivers.Items = []storagev1.CSIDriver{{ObjectMeta: metav1.ObjectMeta{Name: names.Driver}}}
 	s.Classes.Items = []storagev1.StorageClass{
 		{
@@ -67,6 +67,7 @@ func soundCluster() *Snapshot {
 		})
 		plugin := &corev1.Pod{ObjectMeta: part(nodeComponent)}
 		plugin.Status.Conditions = []corev1.PodCondition{{Type: corev1.ContainersReady, Status: corev1.ConditionTrue}}
+		s.SystemPods.Items = append(s.SystemPods.Items, corev1.Pod{ObjectMeta: part(names.EnginesComponent), Spec: corev1.PodSpec{NodeName: name}, Status: plugin.Status})
 		s.Asked = append(s.Asked, &NodeFacts{
 			Node: node, Plugin: plugin, KubeletDir: "/var/lib/kubelet", RootDirErr: errors.New("no flagz"), Dialled: []*corev1.Pod{shard},
 			Answers: map[string]string{
@@ -114,6 +115,8 @@ func TestEachFaultIsNamed(t *testing.T) {
 		"no CSIDriver":      {func(s *Snapshot) { s.Drivers.Items = nil }, []string{"Problem installation CSIDriver"}},
 		"no CRD":            {func(s *Snapshot) { s.Volumes.Items, s.Volumes.Err = nil, &meta.NoKindMatchError{} }, []string{"Problem installation CRD"}},
 		"not registered":    {func(s *Snapshot) { s.CSINodes.Items[2].Spec.Drivers = nil }, []string{"Problem nodes node c .*kubeletDir"}},
+		"no engines' pod":   {func(s *Snapshot) { s.SystemPods.Items[1].Spec.NodeName = "" }, []string{"Problem nodes node b .*no pod of the DaemonSet ecvolume-engines"}},
+		"it does not run":   {func(s *Snapshot) { s.SystemPods.Items[1].Status = corev1.PodStatus{} }, []string{"Problem nodes node b .*engines' pod is not running"}},
 		"no loop module":    {func(s *Snapshot) { s.Asked[0].Answers[openLoop] = "No such device" }, []string{"Problem modules node a .*No such device .*-a loop'"}},
 		"a shard walled in": {func(s *Snapshot) { s.Asked[3].Answers[dial(s.Asked[3].Dialled[0])] = "no answer" }, []string{"Problem reachability node d .*app/data on a .*7420"}},
 		"the operator is refused": {func(s *Snapshot) {
