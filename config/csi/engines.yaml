@@ -26,7 +26,7 @@ spec:
       serviceAccountName: ecvolume-engines
       priorityClassName: system-node-critical
       # It stays only while no other pod on the node holds the disks.
-      terminationGracePeriodSeconds: 600
+      terminationGracePeriodSeconds: 120
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux

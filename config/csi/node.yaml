@@ -22,7 +22,7 @@ spec:
       serviceAccountName: ecvolume-csi-node
       priorityClassName: system-node-critical
       # It stays only while no other pod on the node holds the disks.
-      terminationGracePeriodSeconds: 600
+      terminationGracePeriodSeconds: 120
       nodeSelector:
         kubernetes.io/os: linux
       tolerations:

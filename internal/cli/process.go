@@ -1,18 +1,13 @@
 package cli
 
 import (
-	"context"
 	"os"
-	"runtime"
 	"runtime/debug"
-	"runtime/metrics"
 	"strconv"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ecvolume/ecvolume/internal/base/pause"
 	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/backup"
 )
@@ -28,7 +23,7 @@ func Main() int {
 	root.PersistentPreRun = func(verb *cobra.Command, _ []string) {
 		switch verb.Name() {
 		case "shard":
-			go freeMemoryWhenIdle(verb.Context())
+			go program.FreeMemoryWhenIdle(verb.Context())
 		case "repair", "scrub":
 			yieldCPU()
 			debug.SetMemoryLimit(min(repairHeap, debug.SetMemoryLimit(-1)))
@@ -52,23 +47,5 @@ func yieldCPU() {
 				_ = syscall.Setpriority(syscall.PRIO_PROCESS, id, niceness) // fails if it is nicer already
 			}
 		}
-	}
-}
-
-// freeMemoryWhenIdle gives memory back once a burst of work is over. Go would
-// take several minutes, since a process that does not allocate seldom collects.
-func freeMemoryWhenIdle(ctx context.Context) {
-	const interval, trickle, burst = 5 * time.Second, 1 << 20, 16 << 20
-	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	var last, atLastFree uint64
-	for pause.For(ctx, interval) == nil {
-		metrics.Read(allocated)
-		now := allocated[0].Value.Uint64()
-		if now-last < trickle && now-atLastFree > burst {
-			runtime.GC() // a sync.Pool's buffers last one collection
-			debug.FreeOSMemory()
-			atLastFree = now
-		}
-		last = now
 	}
 }

@@ -107,7 +107,7 @@ var _ = Describe("A mount", Label("uninterrupted"), func() {
 		start := time.Now()
 		app.awaitPod(ctx)
 		AddReportEntry("from the kill to a running pod", time.Since(start).Round(100*time.Millisecond))
-		app.awaitEvent(ctx, old, "all ended at once")
+		app.awaitEvent(ctx, old, "on the node all ended")
 		app.verifyDatabase(ctx, log, app.awaitCommits(ctx))
 	})
 

@@ -87,7 +87,7 @@ var _ = Describe("Under mutating admission, the policies", func() {
 		shard, job := shardPod("injected"), jobOf(shardPod("injected"))
 		Expect(operator.Create(ctx, shard)).To(Succeed())
 		Expect(operator.Create(ctx, job)).To(Succeed())
-		Expect([]corev1.PodSpec{shard.Spec, job.Spec.Template.Spec, mount().pod.Spec}).To(HaveEach(HaveField("Containers", HaveLen(2))))
+		Expect([]corev1.PodSpec{shard.Spec, job.Spec.Template.Spec}).To(HaveEach(HaveField("Containers", HaveLen(2))))
 		Expect(shard.Spec).To(And(HaveField("ImagePullSecrets", HaveLen(1)), HaveField("Containers", ContainElement(HaveField("Resources.Limits", HaveLen(1))))))
 		Expect(operator.Patch(ctx, shard, merge(`{"metadata":{"annotations":{"any":"thing"}}}`))).To(Succeed())
 

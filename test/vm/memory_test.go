@@ -5,7 +5,6 @@ package vm
 import (
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -37,7 +36,7 @@ func TestCgroupMemory(t *testing.T) {
 func writeUnderPressure(g *guest, size int64, shortages func() int64) {
 	const path, seed = podDir + "/large", 1
 	v := newVolume(g, 2048*mebibyte)
-	expectIOFlusher(g, v.engine.Process)
+	expectIOFlusher(g, v.enginePID())
 
 	stream, shortagesBefore := newPattern(seed), shortages()
 	command := exec.Command("dd", "of="+path, "bs=64K", "conv=fsync")
@@ -46,7 +45,7 @@ func writeUnderPressure(g *guest, size int64, shortages func() int64) {
 	g.Expect(shortages()).To(BeNumerically(">", shortagesBefore), "memory was never short")
 	g.Expect(g.counter("/proc/vmstat", "oom_kill")).To(BeZero())
 	g.t.Logf("Wrote %d MiB", size/mebibyte)
-	expectIOFlusher(g, v.engine.Process) // the load has made new threads
+	expectIOFlusher(g, v.enginePID()) // the load has made new threads
 
 	v.unmount()
 	v.mount()
@@ -67,11 +66,11 @@ func awaitWriter(g *guest, writer *process, stream *pattern) {
 	}
 }
 
-func expectIOFlusher(g *guest, engine *os.Process) {
+func expectIOFlusher(g *guest, pid int) {
 	g.t.Helper()
 	// What PR_SET_IO_FLUSHER sets: PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, of the kernel's include/linux/sched.h.
 	const ioFlusher = 0x80000 | 0x100000
-	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", engine.Pid))
+	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", pid))
 	g.Expect(err).NotTo(HaveOccurred())
 	g.Expect(len(threads)).To(BeNumerically(">", 1))
 	for _, thread := range threads {

@@ -32,6 +32,7 @@ type volume struct {
 	kubelet    *kubelet
 	generation uint32
 	engine     *process
+	shards     []*process
 }
 
 // newVolume formats blank disks, and mounts the volume at podDir.
@@ -50,12 +51,13 @@ func newVolume(g *guest, capacity int64) *volume {
 
 // startVolume serves what the disks hold, with no engine yet.
 func startVolume(g *guest, capacity int64) *volume {
+	var shards []*process
 	for i, address := range shardAddresses {
 		g.Expect(unix.Mount(fmt.Sprintf("/dev/vd%c", 'a'+i), g.mkdir(shardDisk(i)), "ext4", 0, "")).To(Succeed())
-		g.start(fmt.Sprint("shard", i), exec.Command("ecvolume",
-			append([]string{"shard", "--dir", shardDisk(i) + "/shard", "--listen", address}, tlsFlags("shard")...)...))
+		shards = append(shards, g.start(fmt.Sprint("shard", i), exec.Command("ecvolume",
+			append([]string{"shard", "--dir", shardDisk(i) + "/shard", "--listen", address}, tlsFlags("shard")...)...)))
 	}
-	v := &volume{guest: g, kubelet: newKubelet(g)}
+	v := &volume{guest: g, kubelet: newKubelet(g), shards: shards}
 	for _, address := range shardAddresses {
 		g.Eventually(func() error {
 			connection, err := net.Dial("tcp", address)
@@ -96,6 +98,16 @@ func (v *volume) mount() {
 		return err
 	}).Should(Succeed())
 	v.kubelet.mount(v.generation)
+}
+
+// enginePID is that of the keeper's child, once it has one.
+func (v *volume) enginePID() (pid int) {
+	v.Eventually(func() error {
+		output, _ := exec.Command("pgrep", "--parent", fmt.Sprint(v.engine.Process.Pid), "--full", " engine ").Output()
+		_, err := fmt.Sscan(string(output), &pid)
+		return err
+	}).Should(Succeed())
+	return pid
 }
 
 // unmount also checks the file system and ends the engine, so that what is read next comes from the shards.

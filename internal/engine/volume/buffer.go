@@ -11,8 +11,12 @@ import (
 	"github.com/ecvolume/ecvolume/internal/engine/ledger"
 )
 
-// writeBackDelay is how long an unflushed write stays only in memory.
-const writeBackDelay = time.Second
+const (
+	// writeBackDelay is how long an unflushed write stays only in memory.
+	writeBackDelay = time.Second
+	// idleLooks is how many times in a row there is nothing to send, before the batches give their memory back.
+	idleLooks = 5
+)
 
 // A buffer holds the changes that are not in the log yet, and sends them there a batch at a time.
 type buffer struct {
@@ -168,7 +172,7 @@ func (b *buffer) sendSoon() {
 func (b *buffer) storeBatches() {
 	ticker := time.NewTicker(writeBackDelay)
 	defer ticker.Stop()
-	for {
+	for idle := 0; ; {
 		aged := false
 		select {
 		case <-b.sender:
@@ -179,8 +183,12 @@ func (b *buffer) storeBatches() {
 		}
 		d := b.seal(aged)
 		if d == nil {
+			if idle++; idle == idleLooks {
+				b.releasePayloads()
+			}
 			continue
 		}
+		idle = 0
 		if b.log.inTurn(func() error { return b.store(d) }) != nil {
 			return
 		}
@@ -191,6 +199,14 @@ func (b *buffer) storeBatches() {
 		b.stored++
 		b.log.space.noteBuffered(func(batches *[2]ledger.Batch) { batches[1] = ledger.Batch{} })
 		b.mu.Unlock()
+	}
+}
+
+func (b *buffer) releasePayloads() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.open.ops) == 0 {
+		b.open.payload, b.sending.payload = nil, nil
 	}
 }
 

@@ -34,6 +34,7 @@ type cleaner struct {
 
 // clean moves the live pages out of some segments. It stops at one that it cannot empty, which would free nothing.
 func (c *cleaner) clean(victims []uint64, readFirst bool) error {
+	defer func() { c.payload = nil }()
 	if readFirst {
 		c.rehearsing = true
 		err := c.move(victims)

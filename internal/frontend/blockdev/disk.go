@@ -9,6 +9,7 @@
 package blockdev
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -17,6 +18,7 @@ import (
 	"os/exec"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -38,6 +40,8 @@ type Disk struct {
 	page   []byte // nil once closed
 	header *header
 	hold   io.Closer
+	// unserved is when Overdue first found no server.
+	unserved time.Time
 }
 
 // NewDisk makes one for a Server to take, and then for Attach. The label, of at most 63 bytes, is what losetup shows.
@@ -198,6 +202,21 @@ func (d *Disk) Failure() error { return look(d, (*header).failure) }
 // Resumptions counts the servers that have got as far as the one before them.
 func (d *Disk) Resumptions() uint64 {
 	return look(d, func(h *header) uint64 { return h.resumptions.Load() })
+}
+
+// Overdue reports whether each call has found the disk without a server, for as long as the last one's Deadline.
+func (d *Disk) Overdue() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if deadline := time.Duration(d.header.deadline.Load()); deadline > 0 {
+		if lock, err := lockMemory(d.Memory, unix.LOCK_SH|unix.LOCK_NB); err == nil {
+			_ = unix.Close(lock)
+			d.unserved = cmp.Or(d.unserved, time.Now())
+			return time.Since(d.unserved) >= deadline
+		}
+	}
+	d.unserved = time.Time{}
+	return false
 }
 
 // Close ends this keeper's part. The last one's also ends an Attach that waits for a server in vain.

@@ -191,5 +191,5 @@ func TestTheMemoryKeepsItsLayout(t *testing.T) {
 	NewWithT(t).Expect([]uintptr{
 		memoryVersion, unsafe.Offsetof(h.capacity), unsafe.Offsetof(h.loop), unsafe.Offsetof(h.tail), unsafe.Offsetof(h.chunkOf),
 		unsafe.Offsetof(h.epochs), unsafe.Offsetof(h.failureLength), chunksOffset, memoryBytes, maxRecord,
-	}).To(Equal([]uintptr{1, 16, 32, 48, 72, 328, 1368, 69632, 268505088, 1052672}))
+	}).To(Equal([]uintptr{1, 16, 32, 56, 80, 336, 1376, 69632, 268505088, 1052672}))
 }

@@ -19,7 +19,7 @@ type Limits struct {
 
 // SetLimits also applies to the requests that are waiting. It is not safe for concurrent use.
 func (s *Server) SetLimits(limits Limits) {
-	s.watchdog.deadline.Store(int64(limits.Deadline))
+	s.header.deadline.Store(int64(limits.Deadline))
 	s.throttle.set(limits.IOPS, limits.Bandwidth)
 }
 

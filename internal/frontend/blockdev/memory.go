@@ -35,6 +35,8 @@ type header struct {
 	// loop is one more than the loop device's number.
 	loop     atomic.Uint32
 	stopping atomic.Bool
+	// deadline is the last server's, for the time without one.
+	deadline atomic.Int64
 	// resumptions counts the servers that got through their replay.
 	resumptions atomic.Uint64
 
@@ -89,18 +91,19 @@ func mapMemory(file *os.File, size int) ([]byte, error) {
 	return mapped, os.NewSyscallError("mmap", err)
 }
 
-// lockMemory waits until the last server is gone with all its threads, and keeps the next out for this process's life.
-func lockMemory(file *os.File) error {
+// lockMemory takes the lock that a server has until it is gone with all its threads. Closing the result releases it.
+func lockMemory(file *os.File, how int) (own int, err error) {
 	// A lock belongs to an open file, and the one that was handed over is shared.
-	own, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", file.Fd()), unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if own, err = unix.Open(fmt.Sprintf("/proc/self/fd/%d", file.Fd()), unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
+		return 0, fmt.Errorf("open the disk's memory: %w", err)
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Flock(own, how)
+	}
 	if err != nil {
-		return fmt.Errorf("open the disk's memory: %w", err)
+		_ = unix.Close(own)
 	}
-	for {
-		if err := unix.Flock(own, unix.LOCK_EX); !errors.Is(err, unix.EINTR) {
-			return os.NewSyscallError("flock", err)
-		}
-	}
+	return own, os.NewSyscallError("flock", err)
 }
 
 func (h *header) checkVersion() error {

@@ -60,7 +60,7 @@ func NewServer(files Files, log logr.Logger) (*Server, error) {
 	// A child that inherited the connection would keep it from being aborted.
 	unix.CloseOnExec(int(files.Connection.Fd()))
 	unix.CloseOnExec(int(files.Memory.Fd()))
-	if err := lockMemory(files.Memory); err != nil {
+	if _, err := lockMemory(files.Memory, unix.LOCK_EX); err != nil {
 		return nil, err
 	}
 	memory, err := mapMemory(files.Memory, memoryBytes)

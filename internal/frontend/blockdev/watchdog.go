@@ -19,10 +19,7 @@ const (
 var processStart = time.Now()
 
 // A watchdog knows how long each lane has been waiting for the device.
-type watchdog struct {
-	deadline atomic.Int64
-	lanes    [slotCount + 1]lane
-}
+type watchdog struct{ lanes [slotCount + 1]lane }
 
 // A lane has the process's age when its call began, or zero.
 type lane struct{ atomic.Int64 }
@@ -42,8 +39,7 @@ func (w *watchdog) waited(index int) time.Duration {
 }
 
 // overdue returns an error if a request has waited past the deadline.
-func (w *watchdog) overdue() error {
-	deadline := time.Duration(w.deadline.Load())
+func (w *watchdog) overdue(deadline time.Duration) error {
 	for index := 0; deadline > 0 && index < len(w.lanes); index++ {
 		if w.waited(index) >= deadline {
 			return fmt.Errorf("I/O has waited for longer than its deadline of %v", deadline)
@@ -56,7 +52,7 @@ func (w *watchdog) overdue() error {
 func (s *Server) watch(journal *journal) {
 	var last position
 	for looks := 0; pause.For(s.ctx, watchInterval) == nil; looks++ {
-		if err := s.watchdog.overdue(); err != nil {
+		if err := s.watchdog.overdue(time.Duration(s.header.deadline.Load())); err != nil {
 			s.Fail(err)
 		}
 		if tail := s.header.tail.Load(); tail != last {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/go-logr/logr"
 
+	"github.com/ecvolume/ecvolume/internal/base/program"
 	"github.com/ecvolume/ecvolume/internal/engine/shardset"
 	"github.com/ecvolume/ecvolume/internal/engine/volume"
 	"github.com/ecvolume/ecvolume/internal/frontend/blockdev"
@@ -83,6 +84,7 @@ func (e *engine) run() (err error) {
 		return e.finish(fmt.Errorf("open the volume: %w", err))
 	}
 	v.LimitMemory()
+	go program.FreeMemoryWhenIdle(ctx)
 	e.serve(ctx, v)
 	err = e.finish(v.Err())
 	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushPatience)

@@ -137,6 +137,9 @@ func (h *holder) sync() error {
 	for name, disk := range before {
 		if !slices.Contains(alive, name) {
 			h.drop(name)
+		} else if disk.Overdue() {
+			h.log.Info("Failing a disk that has had no engine for longer than its deadline", "disk", name)
+			h.remove(name)
 		} else if disk.Stopping() {
 			disk.Release()
 		}

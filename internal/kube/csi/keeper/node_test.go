@@ -87,6 +87,19 @@ func TestADiskThatLostAllItsHoldersFailsAndIsNotStartedAgain(t *testing.T) {
 	r.Expect(engine.Sockets(r.dir)).To(BeEmpty())
 }
 
+func TestADeadlineHoldsWithNoKeeper(t *testing.T) {
+	r := newRig(t)
+	r.startHolder()
+	keeper, d := r.startKeeper(), r.newDisk()
+	d.spec.Config = strings.Replace(d.spec.Config, "{", `{"limits":{"deadline":5000000000},`, 1)
+	keeper.attach(d)
+	d.use()
+	r.awaitHolders(d, 2)
+	keeper.kill()
+	r.Expect(d.exchange("waits")).Error().To(HaveOccurred())
+	r.Eventually(r.startKeeper().report).Should(HaveField("Engines", ConsistOf(HaveField("Ended", ContainSubstring("deadline")))))
+}
+
 func TestAnAbandonedDiskFailsAtOnceAndAlone(t *testing.T) {
 	r := newRig(t)
 	r.startHolder()

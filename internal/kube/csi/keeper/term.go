@@ -26,7 +26,7 @@ const maxEndedBytes = 400
 var (
 	errYielded   = errors.New("another keeper takes over")
 	errAbandoned = errors.New("it was abandoned")
-	errLost      = errors.New("the pods that held its disk on the node all ended at once")
+	errLost      = errors.New("the pods that held its disk on the node all ended, or it had no engine for longer than its deadline")
 )
 
 // A term is one keeper's time of running the node's engines.
