@@ -96,7 +96,7 @@ test-root: ## Run the tests that use loop devices and mounts, as root.
 	go test -tags root $(SUDO) $(GOTESTFLAGS) -run '^TestRoot' ./pkg/shardserver ./test/process
 
 .PHONY: test-vm
-test-vm: ## Test growth, memory pressure and a power cut in an emulated machine with Debian's kernel.
+test-vm: ## Test growth, memory pressure, killed engines and a power cut in an emulated machine with Debian's kernel.
 	test/vm/run.sh
 
 .PHONY: test-clients

@@ -85,9 +85,9 @@ var _ = Describe("The manual's PostgreSQL", Label("mounting", "uninterrupted"), 
 		loadImage(ctx, "ecvolume-postgres", node)
 		app.startPostgres(ctx, node)
 		generation := app.generation(ctx)
-		app.kubectl(ctx, "exec", app.pod.Name, "--", "pgbench", "--username=postgres", "--initialize", "--quiet")
+		app.kubectl(ctx, "exec", app.pod.Name, "--", "pgbench", "--username=postgres", "--initialize", "--quiet", "postgres")
 		const load = `while [ ! -e /tmp/stop ]; do
-			pgbench --username=postgres --client=2 --transactions=50 --no-vacuum >/dev/null
+			pgbench --username=postgres --client=2 --transactions=50 --no-vacuum postgres >/dev/null
 			echo done
 		done`
 		var rounds string
