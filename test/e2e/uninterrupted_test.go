@@ -95,7 +95,11 @@ var _ = Describe("A mount", Label("uninterrupted"), func() {
 		through(ctx, "killing the engines' pod", func() { killPod(ctx, client.ObjectKeyFromObject(app.nodePod(ctx, names.EnginesComponent))) })
 		through(ctx, "restarting the operator", func() { cluster.RestartOperator(ctx) })
 		for _, service := range []string{"kubelet", "containerd"} {
-			through(ctx, "restarting "+service, func() { cluster.Restart(ctx, node, service) })
+			through(ctx, "restarting "+service, func() {
+				cluster.Restart(ctx, node, service)
+				// A new kubelet is Ready before it knows its pods.
+				Eventually(ctx, func() (string, error) { return cluster.Kubectl(ctx, "--namespace", app.namespace, "logs", app.pod.Name) }).ShouldNot(BeEmpty())
+			})
 		}
 		unmountAndVerify(ctx)
 	})
