@@ -103,7 +103,7 @@ mutation checkpoint-has-no-room-of-its-own $ledger \
   'max(0, l.checkpointRoom(l.Log.Map)-checkpoint)' '0*checkpoint' \
   $ledger:TestFromAnyStateATrimAndAWriteComplete
 mutation checkpoint-overdue-but-not-due $ledger \
-  'long && cheap || l.Work(replay) >= l.ReplayLimit()/2' 'long && cheap' \
+  ' || l.Work(replay) >= l.ReplayLimit()/2' '' \
   $ledger:TestFromAnyStateATrimAndAWriteComplete
 mutation cleaner-finds-no-victim $ledger \
   'worth := g.worth(*s); worth > 0 &&' 'worth := g.worth(*s); false &&' \
