@@ -233,10 +233,12 @@ var _ = It("A keeper's account changes its own report, and nothing else", func()
 	refused := beRefused("only the report on its own pod")
 	Expect(own.api.Patch(ctx, other.Pod, merge(`{"metadata":{"annotations":{"ecvolume.io/report":"{}"}}}`))).To(refused)
 	for _, patch := range []string{
-		`{"metadata":{"annotations":{"ecvolume.io/orders":"{}"}}}`, `{"metadata":{"annotations":null}}`, adoption, missingOwner, `{"spec":{"activeDeadlineSeconds":1}}`,
+		`{"metadata":{"annotations":{"ecvolume.io/orders":"{}"}}}`, `{"metadata":{"annotations":null}}`, adoption, `{"spec":{"activeDeadlineSeconds":1}}`,
 	} {
 		Expect(own.api.Patch(ctx, own.Pod, merge(patch))).To(refused, patch)
 	}
+	// Where the API server checks owners itself, it refuses before the policy does.
+	Expect(own.api.Patch(ctx, own.Pod, merge(missingOwner))).To(MatchError(ContainSubstring("is forbidden")))
 	Expect(may("ecvolume-engines", authorizationv1.ResourceAttributes{Verb: "get", Resource: "secrets", Namespace: home})).To(BeFalse())
 	Expect(may("ecvolume-engines", authorizationv1.ResourceAttributes{Verb: "patch", Resource: "pods", Namespace: tenant})).To(BeFalse())
 })
