@@ -51,6 +51,11 @@ func (r *reconciler) act(ctx context.Context, next step, seen observed) (ctrl.Re
 	case updateEngine:
 		err = r.updateEngine(ctx, seen)
 	case markServing:
+		if seen.pod == nil {
+			if err = r.updateEngine(ctx, seen); err != nil {
+				break
+			}
+		}
 		patch := lockedPatch(attachment)
 		attachment.Status = storagev1.VolumeAttachmentStatus{
 			Attached: true, AttachmentMetadata: map[string]string{csi.GenerationKey: seen.engine().generation},
@@ -126,13 +131,13 @@ func (r *reconciler) startEngine(ctx context.Context, seen observed) error {
 	return r.setRecord(ctx, seen.attachment, &record{Generation: generation, Started: metav1.NewTime(seen.now)})
 }
 
-// updateEngine leaves all but its address to the dispatcher.
+// updateEngine notes its keeper, and leaves the rest to the dispatcher.
 func (r *reconciler) updateEngine(ctx context.Context, seen observed) error {
 	if seen.pod != nil {
 		return r.updatePod(ctx, seen)
 	}
 	if seen.keeper != nil {
-		seen.record.IP = seen.keeper.Status.PodIP
+		seen.record.IP, seen.record.Keeper, seen.record.Term = seen.keeper.Status.PodIP, seen.keeper.UID, seen.keeper.report.Term
 	}
 	return r.setRecord(ctx, seen.attachment, seen.record)
 }

@@ -75,6 +75,9 @@ func (r *reconciler) observe(ctx context.Context, attachment *storagev1.VolumeAt
 	if seen.keeper, err = findKeeper(ctx, reader, r.Namespace, attachment.Spec.NodeName); err != nil {
 		return seen, err
 	}
+	if seen.record.outdates(seen.keeper) {
+		seen.keeper = nil
+	}
 	seen.pod, err = find[corev1.Pod](ctx, r, client.ObjectKey{Namespace: r.Namespace, Name: podName(attachment)})
 	return seen, err
 }

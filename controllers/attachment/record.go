@@ -7,6 +7,7 @@ import (
 
 	storagev1 "k8s.io/api/storage/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/ecvolume/ecvolume/internal/kube/csi/orders"
 )
@@ -23,8 +24,15 @@ type record struct {
 	Generation uint32      `json:"generation"`
 	Started    metav1.Time `json:"started"`
 	Fate       fate        `json:"fate,omitempty"`
-	// IP is that of the keeper's pod.
-	IP string `json:"ip,omitempty"`
+	// These are of the last keeper that was seen.
+	IP     string    `json:"ip,omitempty"`
+	Keeper types.UID `json:"keeper,omitempty"`
+	Term   int64     `json:"term,omitempty"`
+}
+
+// outdates reports whether a report is one that a dead keeper has left on another pod. It lacks the engines started since.
+func (r *record) outdates(k *keeper) bool {
+	return r != nil && k != nil && k.UID != r.Keeper && k.report.Term < r.Term
 }
 
 type fate string

@@ -98,7 +98,9 @@ var _ = Describe("A mount", Label("uninterrupted"), func() {
 			through(ctx, "restarting "+service, func() {
 				cluster.Restart(ctx, node, service)
 				// A new kubelet is Ready before it knows its pods.
-				Eventually(ctx, func() (string, error) { return cluster.Kubectl(ctx, "--namespace", app.namespace, "logs", app.pod.Name) }).ShouldNot(BeEmpty())
+				Eventually(ctx, func() (string, error) {
+					return cluster.Kubectl(ctx, "--namespace", app.namespace, "logs", app.pod.Name)
+				}).ShouldNot(BeEmpty())
 			})
 		}
 		unmountAndVerify(ctx)

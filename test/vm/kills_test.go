@@ -26,7 +26,7 @@ func TestEngineKills(t *testing.T) {
 		time.Sleep(rand.N(2 * time.Second))
 		pid := v.enginePID()
 		g.Expect(syscall.Kill(pid, syscall.SIGKILL)).To(Succeed())
-		g.Eventually(fmt.Sprint("/proc/", pid)).ShouldNot(BeADirectory())
+		g.Eventually(syscall.Kill).WithArguments(pid, syscall.Signal(0)).Should(MatchError(syscall.ESRCH))
 		g.Eventually(v.socket().Status).WithArguments(t.Context()).Should(HaveField("Stopping", false))
 		g.Expect(fio.exited).NotTo(Receive())
 	}

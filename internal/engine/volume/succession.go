@@ -18,6 +18,8 @@ type Succession interface {
 	// Claim notes an epoch before any shard hears of it. It may forget old ones, which only makes Open fail.
 	Claim(epoch uint64)
 	Claimed(epoch uint64) bool
+	// Latest returns the highest claim, or zero.
+	Latest() uint64
 }
 
 // ErrInterrupted means that a writer cannot carry on for its predecessor.
@@ -46,7 +48,8 @@ func (l *life) claimEpoch(view shardset.View, writing shardset.Quorum) (shardser
 	}
 	// A stranger who starts in the same tick must not choose an epoch that was claimed and never used.
 	const spread = 64
-	ballot.Epoch += 1 + rand.Uint64N(spread)
+	// A dead predecessor's promise may be on a shard that has not been heard from.
+	ballot.Epoch = max(ballot.Epoch, l.options.Succession.Latest()) + 1 + rand.Uint64N(spread)
 	l.options.Succession.Claim(ballot.Epoch)
 	return ballot, nil
 }

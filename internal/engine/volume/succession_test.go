@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"testing"
@@ -19,6 +20,7 @@ func (e *epochs) Confirmed() uint64         { return e.confirmed }
 func (e *epochs) Confirm(epoch uint64)      { e.confirmed = epoch }
 func (e *epochs) Claim(epoch uint64)        { e.claims = append(e.claims, epoch) }
 func (e *epochs) Claimed(epoch uint64) bool { return slices.Contains(e.claims, epoch) }
+func (e *epochs) Latest() uint64            { return slices.Max(append([]uint64{0}, e.claims...)) }
 
 func TestASuccessorCarriesOnWhereverTheLastOneDied(t *testing.T) {
 	for _, method := range []string{"Status", "Promise", "Commit"} {
@@ -108,4 +110,47 @@ func TestAWriterThatIsCutOffWithAFewShardsStopsReading(t *testing.T) {
 		c.SetRoute(nil)
 		must(t, wait())
 	})
+}
+
+// An engine dies with its promise under way. The next one learns of that only after it has chosen its own epoch.
+func TestASuccessorIsNotFencedByItsDeadPredecessor(t *testing.T) {
+	const rounds = 15
+	for name, fates := range map[string]func(first bool, method string, dead bool) testbed.Fate{
+		"one shard is slow to take the promise": func(first bool, method string, dead bool) testbed.Fate {
+			if !dead && method == "Promise" {
+				return testbed.Fate{Lost: !first, There: 300 * time.Millisecond}
+			}
+			return testbed.Fate{}
+		},
+		"the shard that took it refuses connections for a moment": func(first bool, method string, dead bool) testbed.Fate {
+			return testbed.Fate{Lost: !dead && !first && method == "Promise" || dead && first, Reset: dead}
+		},
+	} {
+		for range rounds {
+			testbed.Run(t, 6, sixFour, func(t *testing.T, c *testbed.Cluster) {
+				line := Options{Generation: 3, Succession: &epochs{}, Scale: testScale}
+				crash(openWith(t, c, line))
+				time.Sleep(time.Minute)
+				route := func(dead bool) {
+					c.SetRoute(func(to *testbed.Machine, method string) testbed.Fate { return fates(to == c.Shards[0], method, dead) })
+				}
+
+				route(false)
+				life, kill := context.WithTimeout(t.Context(), 20*time.Millisecond)
+				defer kill()
+				if _, err := Open(life, c.Connect(), line); err == nil {
+					t.Fatal("it opened")
+				}
+				time.Sleep(150 * time.Millisecond) // the keeper's pause, and the start of a process
+
+				route(true)
+				v := openWith(t, c, line)
+				store(t, v, []byte{1}, 0)
+				c.SetRoute(nil)
+				if time.Sleep(time.Minute); v.Err() != nil {
+					t.Fatalf("%s: %v", name, v.Err())
+				}
+			})
+		}
+	}
 }

@@ -34,7 +34,7 @@ type Files struct{ Connection, Memory *os.File }
 type Disk struct {
 	Files
 	label string
-	root  int
+	root  *os.File // of the FUSE mount, until Attach
 
 	mu     sync.Mutex
 	page   []byte // nil once closed
@@ -64,9 +64,10 @@ func NewDisk(label string) (_ *Disk, err error) {
 		return nil, fmt.Errorf("open /dev/fuse: %w", err)
 	}
 	d.Connection = os.NewFile(uintptr(fd), "/dev/fuse")
-	if d.root, err = mountDetached(connection(fd)); err != nil {
+	if fd, err = mountDetached(connection(fd)); err != nil {
 		return nil, err
 	}
+	d.root = os.NewFile(uintptr(fd), "mount")
 	return d, nil
 }
 
@@ -112,30 +113,18 @@ func Adopt(files Files) (_ *Disk, err error) {
 
 // Attach waits until a Server has started, and binds a free loop device.
 func (d *Disk) Attach() (path string, _ error) {
-	defer func() { _ = unix.Close(d.root) }()
-	// Not os.Open, which would have the runtime's poller wait on the server.
-	backing, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", d.root), unix.O_RDWR|unix.O_DIRECT|unix.O_CLOEXEC, 0)
+	result, err := d.startAttacher()
 	if err != nil {
-		return "", fmt.Errorf("open the FUSE file: %w", err)
+		return "", err
 	}
-	defer func() { _ = unix.Close(backing) }()
-	// The kernel starts the root at size zero, and older loop drivers do not ask again.
-	var stat unix.Stat_t
-	if err := unix.Fstat(backing, &stat); err != nil {
-		return "", fmt.Errorf("stat the FUSE file: %w", err)
-	}
-	loop, number, err := attachLoop(backing, d.label)
+	number, size, err := result()
 	if err != nil {
-		return "", fmt.Errorf("attach a loop device: %w", err)
-	}
-	defer func() { _ = loop.Close() }()
-	if err := d.holdOpen(loop); err != nil {
 		return "", err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.header.announced.Store(stat.Size)
-	d.header.loop.Store(uint32(number) + 1)
+	d.header.announced.Store(size)
+	d.header.loop.Store(number + 1)
 	return d.header.path(), nil
 }
 
@@ -223,7 +212,7 @@ func (d *Disk) Overdue() bool {
 func (d *Disk) Close() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	_, _ = d.Connection.Close(), d.Memory.Close()
+	_, _, _ = d.Connection.Close(), d.Memory.Close(), d.root.Close()
 	if d.letGo(); d.page != nil {
 		_ = unix.Munmap(d.page)
 	}

@@ -33,6 +33,8 @@ func TestMain(m *testing.M) {
 		serveFile(path)
 	} else if path := os.Getenv(runAsUser); path != "" {
 		useDisk(path)
+	} else if role := os.Getenv(trimRole); role != "" {
+		playTrimRole(role)
 	} else {
 		m.Run()
 	}

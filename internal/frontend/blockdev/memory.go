@@ -66,6 +66,14 @@ func (e *Epochs) Confirm(epoch uint64) { e.confirmed.Store(epoch) }
 // Claim notes one in which it is about to, and forgets the oldest.
 func (e *Epochs) Claim(epoch uint64) { e.claims[e.count.Add(1)%uint64(len(e.claims))].Store(epoch) }
 
+// Latest returns the last claim, or zero.
+func (e *Epochs) Latest() (latest uint64) {
+	for i := range e.claims {
+		latest = max(latest, e.claims[i].Load())
+	}
+	return latest
+}
+
 // Claimed reports whether an epoch is among the latest claims.
 func (e *Epochs) Claimed(epoch uint64) bool {
 	for i := range e.claims {

@@ -40,9 +40,7 @@ func startReceiver(s *service, files Files, changer *changer, slots []byte) *rec
 		service: s, files: files, changer: changer,
 		slots: slots, freeSlots: make(chan int, slotCount), reading: semaphore.NewWeighted(readingBytes), turn: make(chan struct{}),
 	}
-	if head := changer.journal.head(); head.length() > 0 && !s.awaitsAnswer(head) {
-		head.erase()
-	}
+	r.forgetLeftovers()
 	for slot := range slotCount {
 		if r.slot(slot).length() == 0 {
 			r.freeSlots <- slot
@@ -58,6 +56,23 @@ func startReceiver(s *service, files Files, changer *changer, slots []byte) *rec
 		r.work()
 	}()
 	return r
+}
+
+// forgetLeftovers erases what the last server was killed too soon to. A trim that is made again would undo later writes.
+func (r *receiver) forgetLeftovers() {
+	head := r.changer.journal.head()
+	for slot := range slotCount {
+		switch left := r.slot(slot); {
+		case left.length() == 0:
+		case !r.awaitsAnswer(left):
+			left.erase()
+		case head.length() > 0 && head.header().Unique == left.header().Unique:
+			head.erase()
+		}
+	}
+	if head.length() > 0 && !r.awaitsAnswer(head) {
+		head.erase()
+	}
 }
 
 func (r *receiver) slot(index int) request { return r.slots[index*slotBytes:][:slotBytes] }

@@ -190,11 +190,26 @@ func (h *holder) awaitRelief() {
 
 func (h *holder) relieved() bool {
 	for name := range h.held() {
-		files, _ := h.askPeers(name)
-		if files == nil {
+		if !h.copied(name) {
 			return false
 		}
-		_, _ = files.Connection.Close(), files.Memory.Close()
 	}
 	return true
+}
+
+// awaitCopy gives the other holders, if there are any, a moment to take a new disk.
+func (h *holder) awaitCopy(ctx context.Context, name string) {
+	for start := time.Now(); time.Since(start) < peerPatience && !h.copied(name); {
+		if peers, _ := h.peers(); len(peers) == 0 || pause.For(ctx, syncInterval/4) != nil {
+			return
+		}
+	}
+}
+
+func (h *holder) copied(name string) bool {
+	files, _ := h.askPeers(name)
+	if files != nil {
+		_, _ = files.Connection.Close(), files.Memory.Close()
+	}
+	return files != nil
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -63,13 +64,15 @@ func (h *holder) answerPeer(peer *net.UnixConn) {
 	_, _, _ = peer.WriteMsgUnix([]byte{0}, rights, nil)
 }
 
+func (h *holder) peers() (sockets []string, _ error) {
+	sockets, err := filepath.Glob(filepath.Join(h.dir, holdersDir, "*"))
+	return slices.DeleteFunc(sockets, func(socket string) bool { return socket == h.socket }), err
+}
+
 // askPeers returns the first files that it is given. Without any, an error means that some holder may have them.
 func (h *holder) askPeers(question string) (_ *blockdev.Files, silence error) {
-	peers, silence := filepath.Glob(filepath.Join(h.dir, holdersDir, "*"))
+	peers, silence := h.peers()
 	for _, socket := range peers {
-		if socket == h.socket {
-			continue
-		}
 		switch files, err := askPeer(socket, question); {
 		case files != nil:
 			return files, nil

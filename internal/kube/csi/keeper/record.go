@@ -8,6 +8,9 @@ import (
 	"os"
 	"path/filepath"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/ecvolume/ecvolume/internal/base/pki"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/engine"
 	"github.com/ecvolume/ecvolume/internal/kube/csi/orders"
 	"github.com/ecvolume/ecvolume/internal/kube/names"
@@ -18,6 +21,7 @@ const (
 	mountsDir  = "mounts"
 	recordFile = "record"
 	configFile = "config"
+	keysDir    = "keys"
 	socketFile = "socket"
 )
 
@@ -38,7 +42,7 @@ func (r record) home(dir string) string { return filepath.Join(dir, mountsDir, r
 func (r record) settings(dir string) engine.Settings {
 	return engine.Settings{
 		Name: r.Handle, VolumeID: r.VolumeID, Generation: r.Generation,
-		Socket: r.socket(dir), ConfigPath: filepath.Join(r.home(dir), configFile), TLSDir: r.home(dir),
+		Socket: r.socket(dir), ConfigPath: filepath.Join(r.home(dir), configFile), TLSDir: filepath.Join(r.home(dir), keysDir),
 	}
 }
 
@@ -50,17 +54,28 @@ func (r record) save(dir string) error {
 // saveSpec writes the record last, since that says that the rest is there.
 func (r record) saveSpec(dir string, spec orders.Spec) error {
 	home := r.home(dir)
-	if err := os.MkdirAll(home, 0o700); err != nil {
+	if err := replaceKeys(filepath.Join(home, keysDir), spec.Keys); err != nil {
 		return err
 	}
-	for name, content := range map[string][]byte{
-		configFile: []byte(spec.Config), names.CAKey: spec.Keys.CA, names.CertKey: spec.Keys.Cert, names.KeyKey: spec.Keys.Key,
-	} {
-		if err := replaceFile(filepath.Join(home, name), content); err != nil {
+	if err := replaceFile(filepath.Join(home, configFile), []byte(spec.Config)); err != nil {
+		return err
+	}
+	return r.save(dir)
+}
+
+// replaceKeys changes them all at once, since no engine can start with a certificate and another one's key.
+func replaceKeys(dir string, keys pki.KeyPair) error {
+	next := dir + ".next"
+	defer func() { _ = os.RemoveAll(next) }()
+	if err := errors.Join(os.MkdirAll(dir, 0o700), os.MkdirAll(next, 0o700)); err != nil {
+		return err
+	}
+	for name, content := range map[string][]byte{names.CAKey: keys.CA, names.CertKey: keys.Cert, names.KeyKey: keys.Key} {
+		if err := os.WriteFile(filepath.Join(next, name), content, 0o600); err != nil {
 			return err
 		}
 	}
-	return r.save(dir)
+	return os.NewSyscallError("renameat2", unix.Renameat2(unix.AT_FDCWD, next, unix.AT_FDCWD, dir, unix.RENAME_EXCHANGE))
 }
 
 func replaceFile(path string, content []byte) error {

@@ -167,12 +167,10 @@ func (p *pod) attach(disks ...*disk) {
 }
 
 // use holds the disk as a mount would. It does no I/O, so this process never waits for an engine.
-func (d *disk) use() (release func()) {
+func (d *disk) use() {
 	file, err := d.OpenDevice(d.t.Context())
 	d.Expect(err).NotTo(HaveOccurred())
-	release = func() { _ = file.Close() }
-	d.t.Cleanup(release)
-	return release
+	d.t.Cleanup(func() { _ = file.Close() })
 }
 
 // exchange returns what the disk began with, and leaves other text there that it does not flush.

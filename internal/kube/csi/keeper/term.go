@@ -121,9 +121,12 @@ func (t *term) run(life, stop context.Context, k *kept, name string) error {
 	}()
 	return k.run(life, stop, disk, func() error {
 		t.mu.Lock()
-		defer t.mu.Unlock()
 		k.Disk, k.Ready = name, true
-		return errors.Join(k.save(t.dir), t.holder.add(name, disk))
+		err := errors.Join(k.save(t.dir), t.holder.add(name, disk))
+		if t.mu.Unlock(); err == nil {
+			t.holder.awaitCopy(life, name)
+		}
+		return err
 	})
 }
 
@@ -162,7 +165,10 @@ func (t *term) obey(text string) (err error) {
 		}
 	}
 	for _, sealed := range given.Run {
-		err = errors.Join(err, t.take(sealed))
+		// An engine that is to stop still follows its shards, but is not started again.
+		if t.engines[sealed.ID] != nil || !slices.Contains(given.Stop, sealed.ID) && !slices.Contains(given.Abandon, sealed.ID) {
+			err = errors.Join(err, t.take(sealed))
+		}
 	}
 	t.obeyed = orders.Digest(text)
 	return err
@@ -215,7 +221,7 @@ func (t *term) mounts() []*mount {
 	defer t.mu.Unlock()
 	latest := map[string]*mount{}
 	for _, k := range t.engines {
-		if other := latest[k.Name]; k.Ended == "" && (other == nil || other.Generation < k.record.Generation) {
+		if other := latest[k.Name]; k.Ended == "" && (other == nil || other.Generation < k.Generation) {
 			latest[k.Name] = k.mount
 		}
 	}
