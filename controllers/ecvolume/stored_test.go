@@ -10,6 +10,7 @@ import (
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
@@ -52,6 +53,7 @@ var _ = It("A stored ECVolume is taken up with its PVCs and its data, and heals"
 	object.Object["status"] = status
 	Expect(env.Client.Status().Update(ctx, &object, client.FieldValidation("Strict"))).To(Succeed())
 	v := volume(typed.Name)
+	typed.Spec.Mount.TrimInterval = &metav1.Duration{Duration: 24 * time.Hour} // a later field's default
 	Expect(read(v.object())).To(And(HaveField("Spec", BeComparableTo(typed.Spec)), HaveField("Status", BeComparableTo(typed.Status))))
 
 	before := claims()
