@@ -92,7 +92,8 @@ func TestAnInterruptedCloneCannotBeOpenedAndGoesOn(t *testing.T) {
 	})
 
 	source.toggleLastPages()
-	if copied := copiedBytes(t, target.cloneFrom(source, "s", "--output", "json")); copied != length-step {
+	// What the first run stored of its last step is not written again.
+	if copied := copiedBytes(t, target.cloneFrom(source, "s", "--output", "json")); copied < mebibyte || copied > length-step {
 		t.Errorf("going on copied %d bytes", copied)
 	}
 	target.expectContent(data)
