@@ -3,7 +3,6 @@
 package vm
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"os/exec"
 	"syscall"
