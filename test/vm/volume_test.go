@@ -57,6 +57,7 @@ func startVolume(g *guest, capacity int64) *volume {
 		shards = append(shards, g.start(fmt.Sprint("shard", i), exec.Command("ecvolume",
 			append([]string{"shard", "--dir", shardDisk(i) + "/shard", "--listen", address}, tlsFlags("shard")...)...)))
 	}
+	g.mkdir(engine.SocketDir)
 	v := &volume{guest: g, kubelet: newKubelet(g), shards: shards}
 	for _, address := range shardAddresses {
 		g.Eventually(func() error {
@@ -89,7 +90,6 @@ func (v *volume) socket() engine.Socket {
 // mount starts the next engine, and has its disk mounted at podDir.
 func (v *volume) mount() {
 	v.generation++
-	v.mkdir(engine.SocketDir)
 	v.engine = v.start("engine", exec.Command("ecvolume-operator", "attach", "--volume-id", volumeID,
 		"--generation", fmt.Sprint(v.generation), "--socket", string(v.socket()), "--config", configPath, "--tls-dir", "tls"))
 	v.Eventually(func() error {
