@@ -100,6 +100,19 @@ func (c connection) awaitsAnswer(r request) bool {
 	return !errors.Is(err, unix.ENOENT)
 }
 
+// extend tells the kernel the file's new size, which older loop drivers do not ask for. It does so by putting a last byte
+// in the page cache, which direct I/O never reads.
+func (c connection) extend(size int64) error {
+	const notifyStore = 4
+	notice := struct {
+		fuse.OutHeader
+		fuse.NotifyStoreOut
+	}{fuse.OutHeader{Status: notifyStore}, fuse.NotifyStoreOut{Nodeid: fuse.FUSE_ROOT_ID, Offset: uint64(size - 1), Size: 1}}
+	notice.Length = uint32(unsafe.Sizeof(notice)) + 1
+	_, err := unix.Write(int(c), append(bytesOf(&notice), 0))
+	return err
+}
+
 // answerAtOnce takes what needs no Device.
 func (c connection) answerAtOnce(r request, h *header) {
 	switch r.header().Opcode {

@@ -127,6 +127,9 @@ func (s *Server) Resize(ctx context.Context) (resized bool, _ error) {
 		return false, nil
 	}
 	s.header.capacity.Store(capacity)
+	if err := s.extend(capacity); err != nil {
+		return false, fmt.Errorf("resize %s: %w", s.Path(), err)
+	}
 	// That asks this very server for the size, so another process has to.
 	if output, err := exec.CommandContext(ctx, "losetup", "--set-capacity", s.Path()).CombinedOutput(); err != nil {
 		return false, fmt.Errorf("resize %s: %w: %s", s.Path(), err, output)
